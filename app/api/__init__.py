@@ -1,0 +1,1 @@
+"""Routes, schemas, authentication, and errors as HTTP."""

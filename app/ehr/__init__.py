@@ -1,0 +1,1 @@
+"""FHIR and CDS Hooks."""

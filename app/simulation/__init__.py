@@ -1,0 +1,1 @@
+"""Worlds, simulated clinics and the paper's experiments."""

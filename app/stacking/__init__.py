@@ -1,0 +1,1 @@
+"""The method: definition, learners, score format, scoring and statistics. No web, no database."""

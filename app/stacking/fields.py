@@ -1,0 +1,50 @@
+"""What every document that a user writes (a definition, a published score) has in common."""
+
+import unicodedata
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
+
+
+class Document(BaseModel):
+    """Immutable, and strict about keys: a misspelt key must not fall back to a default in silence."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, serialize_by_alias=True)
+
+
+def fold(text: str) -> str:
+    """The form in which two spellings of one value compare equal: any case, any kind or amount of space."""
+    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+
+
+def fold_header(text: str) -> str:
+    """As `fold`, and blind to how words are joined: `Patient ID`, `patient_id` and `patient.id` are one."""
+    return fold(text).translate(str.maketrans("", "", " _-.\ufeff\u200b"))
+
+
+def _printable(text: str) -> str:
+    if any(unicodedata.category(character) in ("Cc", "Cs") for character in text):
+        raise ValueError("must not hold control characters")
+    return text
+
+
+def _spelled(value: Any) -> Any:
+    """Let TOML and JSON write `levels = [1, 2]` or `missing_values = [0]` without quotes."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value) if isinstance(value, int | float) else value
+
+
+Name = Annotated[
+    str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200), AfterValidator(_printable)
+]
+Text = Annotated[
+    str, StringConstraints(strip_whitespace=True, min_length=1, max_length=1000), AfterValidator(_printable)
+]
+Spelling = Annotated[
+    str,
+    StringConstraints(strip_whitespace=True, max_length=200),
+    AfterValidator(_printable),
+    BeforeValidator(_spelled, json_schema_input_type=str | float | bool),
+]
+Number = Annotated[float, Field(strict=True)]

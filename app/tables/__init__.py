@@ -1,0 +1,1 @@
+"""Uploads to typed columns, and columns to downloads."""

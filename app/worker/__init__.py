@@ -1,0 +1,1 @@
+"""Runs the fit of a closing epoch."""
