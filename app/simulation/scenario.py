@@ -1,0 +1,173 @@
+"""The paper's Algorithm 1 in a simulated world, in process, on the service's own fitting and scoring code.
+
+    world = primary_care(seed)
+    result = stacked(world, Plan(seed=seed, learner="auto"))
+    result.gap, result.mean_absolute_gap, result.cohort_means, result.gaps
+    oracle(world, Plan(seed=seed)).gap                     # the same parameters and the same fresh patients
+
+    for epoch in epochs(world, Plan(seed=seed, scores=6, behaviour=WRONG_WAY)):
+        epoch.values, epoch.outcomes, epoch.fit, epoch.stack, epoch.expected_gap
+
+The other strategies are in `strategies`, and the clinics' behaviours in `behaviour`.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.simulation.behaviour import FOLLOW, Behaviour
+from app.simulation.worlds import Floats, World
+from app.stacking.definition import Learner, Values
+from app.stacking.fitting import Fit, fit_score
+from app.stacking.score import Score
+from app.stacking.scorer import Scorer
+
+Tick = Callable[[], None]  # called after each fit, for a progress bar
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The size and seed of a run. The defaults are the paper's sizes."""
+
+    seed: int = 0
+    patients: int = 10_000  # fresh ones, each epoch
+    scores: int = 20
+    learner: Learner = "auto"
+    behaviour: Behaviour = FOLLOW
+    drift: float = 0.0  # added to the world's drift at each epoch after the first
+    assessed: int = 20_000  # the fresh patients on whom the result is measured
+    jobs: int = -1
+
+    def world_at(self, world: World, epoch: int) -> World:
+        return world.drifted(world.drift + self.drift * epoch) if self.drift else world
+
+    def epoch_rng(self, epoch: int) -> np.random.Generator:
+        """Runs with one seed see the same patients, so what differs between them is not sampling noise."""
+        return np.random.default_rng([self.seed, 1, epoch])
+
+    def assessment(self, world: World) -> Values:
+        """-> (assessed, p) baselines that no score was fitted on."""
+        return world.sample(self.assessed, np.random.default_rng([self.seed, 2]))
+
+
+def _root_mean_square(excess: Floats) -> float:
+    return float(np.sqrt(np.mean(excess**2)))
+
+
+@dataclass(frozen=True, eq=False)
+class Epoch:
+    """One closed epoch: what the registry saw of it, and the truth that only a simulation has."""
+
+    number: int
+    world: World
+    behaviour: Behaviour
+    stack: tuple[Score, ...]  # in service during the epoch; `fit.score` comes next
+    values: Values  # (n, p) baselines
+    risks: Floats  # (n, k) sequences served
+    acted: NDArray[np.bool_]  # (n, k)
+    outcomes: NDArray[np.int8]  # (n,)
+    fit: Fit
+
+    @cached_property
+    def expected_risk(self) -> Floats:
+        """(n,): each patient's risk given their baseline alone, which `fit.score` estimates."""
+        return self.world.expected_risk(self.values, self.risks, self.behaviour)
+
+    @property
+    def expected_gap(self) -> float:
+        """The root mean square of (expected risk − target): the part of the gap that outcomes can reveal."""
+        return _root_mean_square(self.world.excess(self.values, self.expected_risk))
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """True risks of fresh patients before and after an epoch of interventions."""
+
+    world: World
+    values: Values  # (n, p) baselines
+    risks: Floats  # (n, k) what the clinics were told at each visit
+    before: Floats  # (n,)
+    after: Floats  # (n,)
+    gaps: tuple[float, ...]  # the gap after 0, 1, ..., k visits
+
+    @property
+    def gap(self) -> float:
+        """The root mean square of (true risk − target). A risk inside a target interval counts as 0."""
+        return self.gaps[-1]
+
+    @property
+    def mean_absolute_gap(self) -> float:
+        return float(np.abs(self.world.excess(self.values, self.after)).mean())
+
+    @cached_property
+    def cohorts(self) -> NDArray[np.intp]:
+        return self.world.definition.cohort_of(self.values)
+
+    @property
+    def cohort_means(self) -> Floats:
+        """(cohorts,): the mean true risk afterwards, in the order of the definition's cohorts."""
+        return np.asarray(np.bincount(self.cohorts, self.after) / np.bincount(self.cohorts))
+
+    @property
+    def cohort_targets(self) -> Floats:
+        """(cohorts, 2): low and high."""
+        return self.world.definition.targets_of(np.arange(len(self.world.definition.cohorts)))
+
+    @property
+    def cohort_misses(self) -> Floats:
+        """(cohorts,): how far each cohort's mean risk is above (+) or below (−) its target."""
+        return np.asarray(self.cohort_means - np.clip(self.cohort_means, *self.cohort_targets.T))
+
+    @property
+    def worst_cohort(self) -> float:
+        return float(np.abs(self.cohort_misses).max())
+
+
+def sequences(world: World, stack: Sequence[Score], values: Values) -> Floats:
+    """(n, p) baselines -> (n, k) risks, as the service would serve them."""
+    return Scorer(stack, world.definition).risks(values)
+
+
+def epochs(world: World, plan: Plan) -> Iterator[Epoch]:
+    """Run and close `plan.scores` epochs. The first has no score to act on."""
+    stack: tuple[Score, ...] = ()
+    for number in range(plan.scores):
+        now, rng = plan.world_at(world, number), plan.epoch_rng(number)
+        values = now.sample(plan.patients, rng)
+        risks = sequences(world, stack, values)
+        acted = plan.behaviour.choose(*risks.shape, rng=rng)
+        outcomes = now.outcomes(now.treat(values, risks, rng, plan.behaviour, acted), rng)
+        fit = fit_score(world.definition, values, outcomes, learner=plan.learner, jobs=plan.jobs)
+        yield Epoch(number, now, plan.behaviour, stack, values, risks, acted, outcomes, fit)
+        stack = (*stack, fit.score)
+
+
+def assess(world: World, plan: Plan, told: Callable[[Values], Floats]) -> Result:
+    """Treat fresh patients in the epoch after the last fit. `told` maps (n, p) baselines to (n, k) risks."""
+    world, values = plan.world_at(world, plan.scores), plan.assessment(world)
+    risks, rng = told(values), np.random.default_rng([plan.seed, 3])
+    acted = plan.behaviour.choose(*risks.shape, rng=np.random.default_rng([plan.seed, 4]))
+    state, truths = values, [world.risk(values)]
+    for visit in range(risks.shape[1]):
+        state = world.treat(state, risks[:, [visit]], rng, plan.behaviour, acted[:, [visit]])
+        truths.append(world.risk(state))
+    gaps = tuple(map(_root_mean_square, world.excess(values, np.column_stack(truths)).T))
+    return Result(world, values, risks, truths[0], truths[-1], gaps)
+
+
+def stacked(world: World, plan: Plan, tick: Tick = lambda: None) -> Result:
+    """Keep every score, and act on each in turn."""
+    stack = []
+    for epoch in epochs(world, plan):
+        stack.append(epoch.fit.score)
+        tick()
+    return assess(world, plan, lambda values: sequences(world, stack, values))
+
+
+def oracle(world: World, plan: Plan) -> Result:
+    """A stack of scores with no error. Its gap is not zero, because interventions are random."""
+    last = plan.world_at(world, plan.scores)
+    return assess(world, plan, lambda values: last.oracle_risks(values, plan.scores, plan.behaviour))
