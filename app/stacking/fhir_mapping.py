@@ -1,10 +1,168 @@
-"""The part of a definition that says where in a FHIR chart each covariate is found."""
+"""The part of a definition that says where in a FHIR chart each covariate is found.
 
-from app.stacking.fields import Document
+A mapping that could never give a value is refused with the definition. Otherwise its covariate would be
+imputed for every patient, and nothing would look wrong.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, StrictBool, model_validator
+
+from app.stacking.fields import Document, Name, Number, Text, fold
+
+GENDERS = ("female", "male", "other", "unknown")
+BOOLEANS = ("false", "true")
 
 
-class FhirMapping(Document):
-    """Where one covariate is found."""
+def _system_and_code(text: str) -> str:
+    if not re.fullmatch(r"[^\s|]+:[^\s|]+\|\S+( \S+)*", text):
+        raise ValueError("write a code as system|code, such as http://loinc.org|8480-6")
+    return text
+
+
+def same_unit(unit: str) -> str:
+    """UCUM has two symbols for the litre. No other case is folded: `Mg` is not `mg`."""
+    return re.sub(r"\b([dcmunpf]?)l\b", r"\1L", unit.strip())
+
+
+Code = Annotated[Text, AfterValidator(_system_and_code)]
+Codes = Annotated[tuple[Code, ...], Field(min_length=1, max_length=5_000)]
+Genders = Annotated[tuple[Literal["female", "male", "other", "unknown"], ...], Field(min_length=1)]
+Days = Annotated[int, Field(ge=1, le=36_600, strict=True)]
+Factor = Annotated[Number, Field(gt=0)]
+MedicationResource = Literal["MedicationRequest", "MedicationStatement"]
+MedicationStatus = Literal["active", "completed", "on-hold", "stopped"]
+
+
+def _check_values(values: Mapping[str, tuple[str, ...]], levels: tuple[str, ...]) -> None:
+    known = {fold(level) for level in levels or BOOLEANS}
+    for level in values:
+        if fold(level) not in known:
+            raise ValueError(f"fhir.values names '{level}', which is not one of the covariate's values")
+    for code, count in Counter(code for codes in values.values() for code in set(codes)).items():
+        if count > 1:
+            raise ValueError(f"fhir.values gives '{code}' more than one meaning")
+
+
+def _levels_with(values: Mapping[str, tuple[str, ...]], wanted: Callable[[str], bool]) -> set[str]:
+    return {fold(level) for level, codes in values.items() if any(map(wanted, codes))}
+
+
+class Conversion(Document):
+    """From a chart's unit to the covariate's. The direction is spelt out because it is easy to get wrong."""
+
+    multiply_by: Factor | None = None
+    divide_by: Factor | None = None
+    then_add: Number = 0
+
+    @model_validator(mode="after")
+    def _has_one_factor(self) -> Self:
+        if (self.multiply_by is None) == (self.divide_by is None):
+            raise ValueError("give either multiply_by or divide_by")
+        return self
+
+    def apply(self, value: float) -> float:
+        return value * (self.multiply_by or 1) / (self.divide_by or 1) + self.then_add
+
+
+class AgeMapping(Document):
+    """Completed years since `Patient.birthDate`."""
+
+    source: Literal["age"]
+    partial_date: Literal["missing", "midpoint"] = Field(
+        "missing", description="What to do when a birth date with no day or month leaves the age in doubt."
+    )
 
     def check(self, covariate_type: str, levels: tuple[str, ...], unit: str | None) -> None:
-        """Raise ValueError if this mapping cannot give a value for such a covariate."""
+        if covariate_type != "number":
+            raise ValueError("an age from FHIR is a number")
+        if unit is not None and fold(unit) not in ("a", "y", "yr", "yrs", "year", "years"):
+            raise ValueError(f"an age from FHIR is in years, not '{unit}'")
+
+
+class GenderMapping(Document):
+    """`Patient.gender`."""
+
+    source: Literal["gender"]
+    values: dict[Name, Genders] = Field(
+        {}, description="The genders that give each level. By default, the gender of the same name."
+    )
+
+    def check(self, covariate_type: str, levels: tuple[str, ...], unit: str | None) -> None:
+        if covariate_type == "number":
+            raise ValueError("a gender from FHIR is a category or a boolean")
+        _check_values(self.values, levels)
+        if not self.values and not {"female", "male"} <= {fold(level) for level in levels}:
+            raise ValueError("the levels are not 'female' and 'male', so give fhir.values")
+
+    def levels_of(self, gender: str) -> set[str]:
+        return _levels_with(self.values or {name: (name,) for name in GENDERS}, gender.__eq__)
+
+
+class ObservationMapping(Document):
+    """The latest valid Observation, or component of one, with any of `codes`."""
+
+    source: Literal["observation"]
+    codes: Codes
+    panels: tuple[Code, ...] = Field(
+        (), max_length=100, description="Observations to prefetch because they hold this one as a component."
+    )
+    max_age_days: Days | None = None
+    units: dict[Name, Conversion] = Field({}, description="Units accepted besides the covariate's own.")
+    values: dict[Name, Codes] = Field({}, description="The coded values that give each level.")
+
+    def check(self, covariate_type: str, levels: tuple[str, ...], unit: str | None) -> None:
+        if covariate_type == "number":
+            self._check_units(unit)
+            return
+        if self.units:
+            raise ValueError("only a number has fhir.units")
+        if covariate_type == "category" and not self.values:
+            raise ValueError("a category from an Observation needs fhir.values")
+        _check_values(self.values, levels)
+
+    def _check_units(self, unit: str | None) -> None:
+        if self.values:
+            raise ValueError("a number has no fhir.values")
+        if unit is None:
+            raise ValueError("a number from an Observation needs a unit: its UCUM code, or '1' for none")
+        for spelling, count in Counter(map(same_unit, (unit, *self.units))).items():
+            if count > 1:
+                raise ValueError(f"'{spelling}' is given twice among the covariate's unit and fhir.units")
+
+    def levels_of(self, codes: frozenset[str]) -> set[str]:
+        return _levels_with(self.values, codes.__contains__)
+
+
+class _PresenceMapping(Document):
+    codes: Codes
+    max_age_days: Days | None = None
+
+    def check(self, covariate_type: str, levels: tuple[str, ...], unit: str | None) -> None:
+        if covariate_type != "boolean":
+            raise ValueError("the presence of a condition or a medication is a boolean")
+
+
+class ConditionMapping(_PresenceMapping):
+    """Whether the chart has a Condition with any of `codes`."""
+
+    source: Literal["condition"]
+    active_only: StrictBool = Field(False, description="Pass over resolved and inactive conditions.")
+    confirmed_only: StrictBool = Field(False, description="Pass over provisional and differential diagnoses.")
+
+
+class MedicationMapping(_PresenceMapping):
+    """Whether the chart has a medication with any of `codes`."""
+
+    source: Literal["medication"]
+    resources: tuple[MedicationResource, ...] = Field(("MedicationRequest",), min_length=1)
+    statuses: tuple[MedicationStatus, ...] = Field(("active",), min_length=1)
+
+
+FhirMapping = Annotated[
+    AgeMapping | GenderMapping | ObservationMapping | ConditionMapping | MedicationMapping,
+    Field(discriminator="source"),
+]
