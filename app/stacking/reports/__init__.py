@@ -1,0 +1,1 @@
+"""The statistics behind model cards and the stack's report."""

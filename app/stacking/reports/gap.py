@@ -1,0 +1,94 @@
+"""The gap: the root mean square distance of expected risk, given the baseline, from the target.
+
+Nobody sees expected risk, and a score's own distance from the target will not do in its place: its noise
+counts as distance, and so does its bias. So the gap is estimated from observed outcomes, in two steps.
+
+1. Regress outcome − target on the cohort and on scores that never saw that outcome: the earlier scores of the
+   stack, and this epoch's out-of-fold predictions. Leaving each patient out gives an estimate m of their
+   expected risk, with a sampling variance v.
+2. With d the distance of m from the target, average d² + 2·d·(outcome − m) + v. The first two terms are the
+   one-step estimator of a quadratic functional (Bickel and Ritov, Sankhyā 1988), which falls short by the
+   squared error of m; v restores the part of that error that is noise.
+
+Differences in risk that no score has found stay unseen, so the estimate errs low where the scores are poor.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.stacking.reports.intervals import Z
+from app.stacking.reports.stored import Figure
+from app.stacking.reports.tally import Floats
+
+ROWS_PER_TERM = 30
+
+
+@dataclass(frozen=True)
+class Expected:
+    """(n,) leave-one-out estimates of expected risk, and their sampling variances."""
+
+    risks: Floats
+    variances: Floats
+
+    def __getitem__(self, members: NDArray[np.intp] | slice) -> "Expected":
+        return Expected(self.risks[members], self.variances[members])
+
+    @classmethod
+    def fit(cls, outcomes: Floats, centres: Floats, cohorts: NDArray[np.intp], scores: list[Floats]) -> Self:
+        """All (n,), with `scores` most useful first. `centres` are the middles of the patients' targets."""
+        classes = cohorts - cohorts.min()
+        sizes = np.bincount(classes)
+        classes = np.where(sizes[classes] < ROWS_PER_TERM, sizes.argmax(), classes)
+        sizes = np.maximum(np.bincount(classes), 1)
+
+        def within_cohort(column: Floats) -> Floats:
+            centred: Floats = column - (np.bincount(classes, column) / sizes)[classes]
+            return centred
+
+        residuals = within_cohort(outcomes - centres)
+        leverage = 1 / sizes[classes]
+        # Gram–Schmidt, one column at a time: stacked scores are nearly collinear, and n may be millions.
+        basis: list[Floats] = []
+        for score in scores[: len(outcomes) // ROWS_PER_TERM]:
+            column = within_cohort(score - centres)
+            for earlier in basis:
+                column -= (column @ earlier) * earlier
+            length = math.sqrt(column @ column)
+            if length < 1e-6 * math.sqrt(len(column)):
+                continue
+            column /= length
+            # A term that rests on a patient or two cannot be estimated with them left out.
+            if (leverage + column**2).max() < 0.5:
+                basis.append(column)
+                residuals -= (residuals @ column) * column
+                leverage += column**2
+        residuals /= 1 - leverage
+        return cls(outcomes - residuals, leverage * residuals**2)
+
+    def recentred(self, outcomes: Floats) -> "Expected":
+        """Give a group its own intercept, so that a group which every score misjudges still shows its gap."""
+        residuals = outcomes - self.risks
+        others = len(outcomes) - 1
+        shift = (residuals.sum() - residuals) / others
+        return Expected(self.risks + shift, self.variances + residuals.var() / others)
+
+
+def distance(risks: Floats, low: Floats, high: Floats) -> Floats:
+    """(n,) each: how far above (positive) or below (negative) its target interval each risk lies."""
+    return risks - np.minimum(np.maximum(risks, low), high)
+
+
+def estimate_gap(expected: Expected, outcomes: Floats, low: Floats, high: Floats) -> Figure:
+    """All (n,). The interval is normal for the squared gap."""
+    away = distance(expected.risks, low, high)
+    terms = away * (away + 2 * (outcomes - expected.risks)) + expected.variances * (away != 0)
+    square = float(terms.mean())
+    # The second term is the noise in m itself, which is all that remains when the gap is near zero.
+    error = math.sqrt(terms.var() / len(terms) + 2 * (np.var(outcomes) / len(terms)) ** 2)
+    ends = (square, square - Z * error, max(square, 0) + Z * error)
+    value, lowest, highest = (math.sqrt(min(max(end, 0), 1)) for end in ends)
+    return Figure(value=value, low=lowest, high=highest)

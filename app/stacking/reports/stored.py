@@ -1,0 +1,154 @@
+"""What is kept of an epoch for its reports.
+
+This is a stored format. A later version may add a field that has a default; any other change needs a new
+`FORMAT` and a reader for the old one. Nothing here describes fewer than `SMALLEST_GROUP` patients' outcomes,
+so a summary outlives the erasure of any patient in it.
+"""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from app.errors import Unavailable
+
+FORMAT = 1
+SMALLEST_GROUP = 10
+PERCENTILES = (10, 25, 50, 75, 90)
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Figure(Record):
+    """An estimate with its 95% confidence interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+class Metrics(Record):
+    """From out-of-fold predictions. A figure that cannot be estimated is null, and `reasons` says why."""
+
+    auroc: Figure | None = None
+    brier: Figure | None = None
+    log_loss: Figure | None = None
+    calibration_slope: Figure | None = None
+    calibration_intercept: Figure | None = Field(None, description="With the slope fixed at 1.")
+    integrated_calibration_index: Figure | None = None
+
+
+class CalibrationPoint(Record):
+    rows: int
+    predicted: float
+    observed: Figure
+
+
+class Spread(Record):
+    """How a score's risks are spread over a group of patients."""
+
+    mean: float
+    percentiles: tuple[float, float, float, float, float] | None = Field(
+        description="The 10th, 25th, 50th, 75th and 90th; null in a group of under 100."
+    )
+
+
+class Interval(Record):
+    low: float
+    high: float
+
+
+class Shares(Record):
+    """Where the epoch's own score puts the patients who have a target."""
+
+    above: float
+    within: float
+    below: float
+
+
+class GroupSummary(Record):
+    """Everything known of one set of patients: a whole epoch, a cohort, or one level of a covariate."""
+
+    name: str | None = Field(None, description="Null for patients in no cohort, or with no recorded level.")
+    suppressed: bool = False
+    includes_suppressed: bool = False
+    rows: int | None = None
+    events: int | None = None
+    event_rate: Figure | None = None
+    metrics: Metrics = Metrics()
+    calibration_curve: tuple[CalibrationPoint, ...] = ()
+    risk: Spread | None = None
+    first_risk: Spread | None = None
+    target: Interval | None = None
+    gap: Figure | None = None
+    shares: Shares | None = None
+    scores_acted_on: float | None = None
+    reasons: dict[str, str] = {}
+
+
+class Stratum(Record):
+    """The patients whom the stack's first score puts in one band of distance from their target."""
+
+    band: int
+    rows: int
+    events: int
+    target: Interval
+
+
+class Profile(Record):
+    """One covariate's distribution, in bins coarse enough to hide any one patient.
+
+    A number has a bin up to and including each of `cuts`, and one above the last. A category or boolean has
+    a bin for each of `levels`, and one for all the rest. `shares` is empty where too few values were known.
+    """
+
+    name: str
+    type: Literal["number", "boolean", "category"]
+    unit: str | None = None
+    missing: float
+    sampled: int
+    median: float | None = None
+    cuts: tuple[float, ...] = ()
+    levels: tuple[str, ...] = ()
+    shares: tuple[float, ...] = ()
+
+
+class Drift(Record):
+    """How far a covariate moved since the previous epoch."""
+
+    distance: float | None = Field(
+        description="From 0 to 1: Kolmogorov–Smirnov for a number, total variation otherwise."
+    )
+    missing_before: float
+    median_before: float | None
+    shifted: bool = Field(description="The values moved far, and by more than chance explains.")
+    missing_shifted: bool = Field(description="The same, of the share that is missing.")
+
+
+class Predictor(Record):
+    name: str
+    modifiable: bool
+    share: float = Field(description="Of the importance of all covariates together.")
+
+
+class EpochSummary(Record):
+    format: int = FORMAT
+    rows: int
+    events: int
+    scores_served: int
+    targets_key: str | None
+    overall: GroupSummary
+    cohorts: tuple[GroupSummary, ...]
+    groups: dict[str, tuple[GroupSummary, ...]]
+    strata: tuple[Stratum, ...]
+    profiles: tuple[Profile, ...]
+    drift: dict[str, Drift]
+    predictors: tuple[Predictor, ...]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_not_from_the_future(cls, data: Any) -> Any:
+        if isinstance(data, dict) and data.get("format", FORMAT) > FORMAT:
+            raise Unavailable("report_too_new", "A newer version of stackscore wrote this report. Upgrade.")
+        return data

@@ -1,0 +1,106 @@
+"""Observed outcomes within strata that the stack's first score fixes.
+
+The patients whom a noisy score rates highest are less extreme than it says, so the next score rates them
+lower even if nobody acts. Their observed event rate has no such drift: it moves only if their risk does.
+"""
+
+import hashlib
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.stacking.definition import Definition, Target
+from app.stacking.fields import fold
+from app.stacking.reports.gap import distance
+from app.stacking.reports.stored import SMALLEST_GROUP, Interval, Stratum
+from app.stacking.reports.tally import Floats
+
+# Part of the stored format. Band 0 is on target, 1 is up to 0.05 above it, −1 as far below, and so on.
+BAND_EDGES = (0.0, 0.05, 0.1, 0.2, 0.3)
+
+
+def targets_key(definition: Definition) -> str | None:
+    """Equal for definitions that set the same targets on the same conditions; None if there is no target."""
+
+    def ends(target: Target | None) -> list[float] | None:
+        return None if target is None else list(target) if isinstance(target, tuple) else [target, target]
+
+    rules = []
+    for cohort in definition.cohorts:
+        if cohort.target is not None and ends(cohort.target) != ends(definition.target):
+            where = {
+                name: [
+                    condition.start,
+                    condition.below,
+                    sorted({fold(str(v)) for v in condition.among or ()}),
+                ]
+                for name, condition in cohort.where.items()
+            }
+            rules.append(json.dumps([where, ends(cohort.target)], sort_keys=True))
+    if definition.target is None and not rules:
+        return None
+    return hashlib.sha256(json.dumps([ends(definition.target), sorted(rules)]).encode()).hexdigest()[:16]
+
+
+def stratify(first: Floats, outcomes: Floats, low: Floats, high: Floats) -> tuple[Stratum, ...]:
+    """All (n,). Patients with no first risk or no target are in no stratum, and small strata are left out."""
+    away = distance(first, low, high)
+    known = ~np.isnan(away)
+    away = away[known]
+    codes = np.searchsorted(BAND_EDGES, np.abs(away)) * np.sign(away).astype(np.intp) + len(BAND_EDGES)
+    rows = np.bincount(codes)
+    events, lows, highs = (np.bincount(codes, column[known]) for column in (outcomes, low, high))
+    return tuple(
+        Stratum(
+            band=int(code) - len(BAND_EDGES),
+            rows=int(rows[code]),
+            events=int(events[code]),
+            target=Interval(low=lows[code] / rows[code], high=highs[code] / rows[code]),
+        )
+        for code in np.flatnonzero(rows >= SMALLEST_GROUP)
+    )
+
+
+@dataclass(frozen=True)
+class Movement:
+    """The root mean square distance of the strata's event rates from target, in two epochs."""
+
+    before: float
+    after: float
+    error: float  # the standard error of `change`
+
+    @property
+    def change(self) -> float:
+        return self.after - self.before
+
+
+def compare(before: Sequence[Stratum], after: Sequence[Stratum]) -> Movement | None:
+    """Both epochs get the same weights (direct standardisation), so a change of case mix is not movement."""
+    later = {stratum.band: stratum for stratum in after}
+    pairs = [(stratum, later[stratum.band]) for stratum in before if stratum.band in later]
+    if not pairs:
+        return None
+    # The harmonic mean, so that a stratum that is thin in either epoch cannot swamp the rest with its noise.
+    weights = np.array([a.rows * b.rows / (a.rows + b.rows) for a, b in pairs])
+    weights /= weights.sum()
+    (first, first_variance), (second, second_variance) = (
+        _mean_square(strata, weights) for strata in zip(*pairs, strict=True)
+    )
+    start, end = math.sqrt(max(first, 0)), math.sqrt(max(second, 0))
+    # end − start = (end² − start²) / (end + start). The floor keeps that finite when both are near zero.
+    error = math.sqrt(first_variance + second_variance)
+    return Movement(start, end, error / max(start + end, math.sqrt(error)))
+
+
+def _mean_square(strata: Sequence[Stratum], weights: Floats) -> tuple[float, float]:
+    """The weighted mean of squared distances less what sampling noise adds to it, and its variance."""
+    rows, events, low, high = np.array([(s.rows, s.events, s.target.low, s.target.high) for s in strata]).T
+    rates = events / rows
+    away = distance(rates, low, high)
+    squares = away**2 - (away != 0) * rates * (1 - rates) / (rows - 1)
+    smoothed = (events + 2) / (rows + 4)  # Agresti and Coull: a stratum with no events still has a variance
+    noise = smoothed * (1 - smoothed) / rows
+    return float(weights @ squares), float(weights**2 @ (4 * away**2 * noise + 2 * noise**2))
