@@ -1,0 +1,233 @@
+"""CSV and its kin, read a block at a time."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+import polars as pl
+
+from app.errors import Invalid
+from app.tables.headers import HEAD_ROWS, Record, Vocabulary, check_titles, find_header
+from app.tables.limits import ROW_BYTES, Limits, row_too_long
+from app.tables.records import Scan, Split, bad_quote, scan, split
+from app.tables.table import BLOCK_CELLS, Block, Cells, columns_of
+from app.tables.text import not_a_table
+
+SEPARATORS = ",;\t|"
+
+_SEP_LINE = re.compile(rb'"?sep=([\t -!#-~])"?[,;\t ]*\n', re.IGNORECASE)
+_BINARY = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
+# What psql and sqlcmd print under the header and after the last row.
+_RULE = re.compile(r"[-+ ]*--[-+ ]*")
+_ROW_COUNT = re.compile(r"\([0-9]+ rows?(?:\(s\))?(?: affected)?\)")
+# Polars takes longer to start than Python takes to split this much.
+_WORTH_SCANNING = 8_192
+_MOST_LINES = 200_000
+
+
+def _holds_nothing(cells: list[str]) -> bool:
+    filled = "".join(cells).strip()
+    return not filled or (filled == cells[0].strip() and _ROW_COUNT.fullmatch(filled) is not None)
+
+
+def _filled_width(cells: list[str]) -> int:
+    return next((len(cells) - place for place, cell in enumerate(reversed(cells)) if cell.strip()), 0)
+
+
+class DelimitedTable:
+    def __init__(
+        self, text: Callable[[], Iterator[bytes]], vocabulary: Vocabulary, limits: Limits, warnings: list[str]
+    ) -> None:
+        self._text, self._limits, self.warnings = text, limits, warnings
+        start = b""
+        for piece in text():
+            start += piece
+            if len(start) > ROW_BYTES or start.count(b"\n", 0, 2**18) > 100 * HEAD_ROWS:
+                break
+        if 100 * len(_BINARY.findall(start[:1000])) > len(start[:1000]):
+            raise not_a_table()
+
+        stated = _SEP_LINE.match(start)
+        heads = {
+            separator: self._head(start, separator)[bool(stated) :]
+            for separator in (stated[1].decode() if stated else SEPARATORS)
+        }
+        found = {
+            separator: find_header([Record(record.line, record.cells) for record in head], vocabulary)
+            for separator, head in heads.items()
+        }
+        self._separator = max(
+            heads, key=lambda s: (found[s][1], len(heads[s][found[s][0]].cells) if heads[s] else 0)
+        )
+        self.separator: str | None = self._separator
+        head, (place, _) = heads[self._separator], found[self._separator]
+        if not head:
+            raise self._why_no_header(start)
+        header, below = head[place], head[place + 1 :]
+        limits.check_columns(len(header.cells))
+        limits.check_cell(max(map(len, header.cells)), header.line)
+        titles = [Record(record.line, record.cells) for record in head[:place]]
+        warnings += check_titles(titles, Record(header.line, header.cells))
+        self.header_row: int | None = header.line
+        self._above = header
+        if below and all(_RULE.fullmatch(cell) or cell == "-" for cell in below[0].cells):
+            self._above = below.pop(0)
+        self._settle_width(header.cells, below, start)
+
+    def _head(self, start: bytes, separator: str) -> list[Split]:
+        head: list[Split] = []
+        # Under the wrong separator, sound quoting looks broken. Under the right one, `blocks` will say so.
+        with suppress(Invalid):
+            for record in split(start, separator, 1, self._limits.columns):
+                if not _holds_nothing(record.cells):
+                    head.append(record)
+                if len(head) > HEAD_ROWS or record.line > 100 * HEAD_ROWS:
+                    break
+        return head
+
+    def _why_no_header(self, start: bytes) -> Exception:
+        if b"\n" not in start and len(start) > ROW_BYTES:
+            return row_too_long(1)
+        if start.strip(b'"\n ' + SEPARATORS.encode()) and b'"' in start:
+            return bad_quote(start.count(b"\n", 0, start.index(b'"')) + 1)
+        return Invalid("empty_file", "The file is empty. It needs a header and at least one row.")
+
+    def _settle_width(self, header: list[str], below: list[Split], start: bytes) -> None:
+        """A stray separator shifts a row's cells, so a row may differ from the header only as all rows do."""
+        widths = {len(record.cells) for record in below}
+        if widths == {len(header) + 1} and self._separator != ",":
+            # R's write.table gives its quoted row names no header at all.
+            lines = start[self._above.end : below[-1].end].split(b"\n")
+            if all(re.match(rb'"[0-9]+"|$', line) for line in lines) and any(r.cells[-1] for r in below):
+                header = ["", *header]
+        filled = max((_filled_width(record.cells) for record in below), default=0)
+        self._fewest = _filled_width(header)
+        self.header = header[: max(self._fewest, filled)]
+        self._most = len(header)
+        if len(widths) == 1 and filled <= len(header):
+            self._most = max(self._most, *widths)
+        self._limits.check_columns(self._most)
+        # Rows that all end in a separator which the header lacks must all do so, and have nothing after it.
+        self._spare = range(len(header), self._most)
+        if self._spare:
+            self._fewest = self._most
+
+    def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
+        skip, line, text = self._above.end, self._above.next_line, b""
+        for piece in self._text():
+            text += piece[skip:]
+            skip = max(0, skip - len(piece))
+            while True:
+                # A block of very short lines would take many times its size in memory.
+                part = text if text.count(b"\n", 0, 4096) < 400 else text[: 2 * _MOST_LINES]
+                used, next_line = yield from self._read(part, line, columns)
+                if not used and len(part) < len(text):
+                    part = text
+                    used, next_line = yield from self._read(part, line, columns)
+                whole, text, line = len(part) == len(text), text[used:], next_line
+                # Blank lines are free, but not without end.
+                self._limits.check_rows((line - self._above.next_line) // 4)
+                if whole:
+                    break
+            if len(text) > ROW_BYTES:
+                raise bad_quote(line) if b"\n" in text else row_too_long(line)
+        if text:
+            raise bad_quote(line)
+
+    def _read(self, text: bytes, line: int, columns: Sequence[int]):  # type: ignore[no-untyped-def]
+        found = scan(text, self._separator) if len(text) > _WORTH_SCANNING and columns else None
+        if found is None:
+            return (yield from self._read_slowly(text, line, columns))
+        if not len(found.ends):
+            return 0, line
+        yield self._read_quickly(text, found, line, columns)
+        return int(found.ends[-1]), line + int(found.next_lines[-1])
+
+    def _is_ragged(self, cells: list[str]) -> bool:
+        if not self._fewest <= len(cells) <= self._most:
+            return True
+        return any(cells[place].strip() for place in self._spare)
+
+    def _block(self, numbers: Sequence[int], columns: list[Cells], ragged: list[tuple[int, int]]) -> Block:
+        block = Block(np.asarray(numbers, dtype=np.int64), columns, broken=len(ragged))
+        short = [number for number, width in ragged if width < self._fewest]
+        long = [number for number, width in ragged if width >= self._fewest]
+        block.problems.add(
+            "row_too_short", None, "Has fewer cells than the header. The file may be cut off here.", short
+        )
+        block.problems.add(
+            "row_too_wide",
+            None,
+            "Has more cells than the header. A cell that holds the separator, as a decimal comma may, must "
+            "be in quotes, and a column of row names needs a header.",
+            long,
+        )
+        return block
+
+    def _read_slowly(self, text: bytes, line: int, columns: Sequence[int]):  # type: ignore[no-untyped-def]
+        numbers: list[int] = []
+        rows: list[list[str]] = []
+        ragged: list[tuple[int, int]] = []
+        used = 0
+        for number, cells, used, line in split(text, self._separator, line, self._limits.columns):  # noqa: B007, B020
+            self._limits.check_cell(max(map(len, cells)), number)
+            if _holds_nothing(cells):
+                continue
+            if self._is_ragged(cells):
+                ragged.append((number, len(cells)))
+            else:
+                cells += [""] * (self._most - len(cells))
+                numbers.append(number)
+                rows.append([cells[place] for place in columns])
+            if (len(rows) + len(ragged)) * len(columns) > BLOCK_CELLS:
+                yield self._block(numbers, columns_of(rows, len(columns)), ragged)
+                numbers, rows, ragged = [], [], []
+        if rows or ragged:
+            yield self._block(numbers, columns_of(rows, len(columns)), ragged)
+        return used, line
+
+    def _read_quickly(self, text: bytes, found: Scan, line: int, columns: Sequence[int]) -> Block:
+        starts = np.concatenate([[0], found.ends[:-1]])
+        numbers = line + np.concatenate([[0], found.next_lines[:-1]])
+        lengths = found.ends - starts
+
+        def cells_of(record: int) -> list[str]:
+            raw = text[starts[record] : found.ends[record]]
+            return next(split(raw, self._separator, 0, self._limits.columns)).cells
+
+        for record in np.flatnonzero(lengths > self._limits.cell_length):
+            self._limits.check_cell(max(map(len, cells_of(record))), numbers[record])
+        filled = lengths > found.widths
+        fits = filled & (found.widths >= self._fewest) & (found.widths <= self._most)
+        ragged = [
+            (int(numbers[record]), int(found.widths[record]))
+            for record in np.flatnonzero(filled & ~fits)
+            if not _holds_nothing(cells_of(record))
+        ]
+        if not fits.any():
+            return self._block([], columns_of([], len(columns)), ragged)
+        body = text[: found.ends[-1]]
+        if not fits.all():
+            body = np.frombuffer(body, dtype=np.uint8)[np.repeat(fits, lengths)].tobytes()
+        # A header of our own fixes the width, and keeps Polars from taking the first bytes for a signature.
+        names = [f"c{place}" for place in range(self._most)]
+        frame = pl.read_csv(
+            self._separator.join(f'"{name}"' for name in names).encode() + b"\n" + body,
+            separator=self._separator,
+            infer_schema=False,
+            columns=sorted({*columns, *self._spare}),
+        )
+        records = np.flatnonzero(fits)
+        doubtful = pl.col(names[columns[0]]).str.contains(r"^\s*(\(|$)").fill_null(True)
+        for place in self._spare:
+            doubtful |= pl.col(names[place]).is_not_null()
+        keep = np.ones(len(records), dtype=bool)
+        for row in np.flatnonzero(frame.select(doubtful).to_series().to_numpy()):
+            cells = cells_of(records[row])
+            keep[row] = not _holds_nothing(cells) and not self._is_ragged(cells)
+            if self._is_ragged(cells) and not _holds_nothing(cells):
+                ragged.append((int(numbers[records[row]]), len(cells)))
+        if not keep.all():
+            frame = frame.filter(keep)
+        return self._block(numbers[records[keep]], [frame[names[place]] for place in columns], ragged)

@@ -1,0 +1,66 @@
+"""How much one upload may hold. Every default is well above what a national extract needs."""
+
+from dataclasses import dataclass
+
+from app.errors import TooLarge
+
+MIB = 2**20
+GIB = 2**30
+
+# A row is held in memory whole, so it has a limit of its own: 5,000 columns of 800 bytes.
+ROW_BYTES = 4 * MIB
+
+
+@dataclass(frozen=True)
+class Limits:
+    body_bytes: int = 8 * GIB
+    decompressed_bytes: int = 16 * GIB
+    rows: int = 20_000_000
+    columns: int = 5_000
+    cell_length: int = 32_767  # Excel's own limit, so a column of notes that we ignore never trips it.
+    json_depth: int = 16
+
+    def check_body(self, size: int) -> None:
+        if size > self.body_bytes:
+            raise TooLarge(
+                "body_too_large",
+                f"The file is over the limit of {self.body_bytes:,} bytes. Compress it or split it by rows.",
+            )
+
+    def check_decompressed(self, size: int) -> None:
+        if size > self.decompressed_bytes:
+            raise TooLarge(
+                "decompressed_too_large",
+                f"The file unpacks to over the limit of {self.decompressed_bytes:,} bytes. Split it by rows.",
+            )
+
+    def check_rows(self, count: int) -> None:
+        if count > self.rows:
+            raise TooLarge("too_many_rows", f"The file is over the limit of {self.rows:,} rows. Split it.")
+
+    def check_columns(self, count: int) -> None:
+        if count > self.columns:
+            raise TooLarge(
+                "too_many_columns",
+                f"The file is over the limit of {self.columns:,} columns. Leave out those that are not used.",
+            )
+
+    def check_cell(self, length: int, row: int | None = None) -> None:
+        if length > self.cell_length:
+            where = "A cell" if row is None else f"A cell in row {row}"
+            raise TooLarge(
+                "cell_too_long",
+                f"{where} is over the limit of {self.cell_length:,} characters. Leave out free text.",
+            )
+
+    def too_deep(self) -> TooLarge:
+        return TooLarge(
+            "json_too_deep",
+            f"The JSON is nested past the limit of {self.json_depth} levels. Send each row as a flat object.",
+        )
+
+
+def row_too_long(row: int) -> TooLarge:
+    return TooLarge(
+        "row_too_long", f"Row {row} is over the limit of {ROW_BYTES:,} bytes. Check the file's line ends."
+    )

@@ -1,0 +1,63 @@
+"""Validated rows, as the rest of the program receives them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from app.stacking.definition import Values
+
+PENDING = -1
+# Stands for the outcome of a row that is to be skipped, while it is kept to compare with its patient's others.
+SKIPPED = -2
+
+
+@dataclass(frozen=True)
+class Rows:
+    numbers: NDArray[np.int64]  # (n,) as in the user's file
+    patient_ids: pl.Series  # (n,) String
+    values: Values  # (n, p)
+    outcomes: NDArray[np.int8]  # (n,) 1, 0 or PENDING
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def slice(self, start: int, stop: int | None = None) -> "Rows":
+        part = slice(start, stop)
+        return Rows(self.numbers[part], self.patient_ids[part], self.values[part], self.outcomes[part])
+
+    def take(self, places: NDArray[np.integer]) -> "Rows":
+        values = self.values.take(places, axis=0)
+        return Rows(self.numbers[places], self.patient_ids.gather(places), values, self.outcomes[places])
+
+    def where(self, keep: NDArray[np.bool_]) -> "Rows":
+        return self if keep.all() else self.take(np.flatnonzero(keep))
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    return Rows(
+        np.concatenate([part.numbers for part in parts]),
+        pl.concat([part.patient_ids for part in parts], rechunk=True),
+        np.concatenate([part.values for part in parts]),
+        np.concatenate([part.outcomes for part in parts]),
+    )
+
+
+def in_chunks(parts: Iterable[Rows], size: int) -> Iterator[Rows]:
+    """The same rows, `size` at a time but for the last few."""
+    held: list[Rows] = []
+    room = size
+    for part in parts:
+        start = 0
+        while len(part) - start >= room:
+            yield joined([*held, part.slice(start, start + room)])
+            held, start, room = [], start + room, size
+        if start < len(part):
+            held.append(part.slice(start))
+            room -= len(part) - start
+    if held:
+        yield joined(held)
