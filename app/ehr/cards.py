@@ -1,0 +1,97 @@
+"""A sequence as a CDS Hooks card. There is only ever one, because clients may reorder cards."""
+
+import html
+import re
+from typing import Any
+
+from app.ehr import wording
+from app.ehr.wording import PatientSequence
+from app.stacking.definition import Definition
+
+SUMMARY_LENGTH = 139
+_OVERRIDE_SYSTEM = "urn:stackscore:override-reason"
+_OVERRIDE_REASONS = {
+    "patient-declined": "Patient declined",
+    "not-appropriate": "Not clinically appropriate",
+}
+
+
+def _markdown(text: str) -> str:
+    """A definition's words as text, in Markdown and in the clients that render HTML in its place."""
+    return html.escape(re.sub(r"([\\`*_\[\]|~#@]|:(?=//)|(?<=www)\.)", r"\\\1", text), quote=False)
+
+
+def _plain(text: str) -> str:
+    """For fields that are meant to be plain text, where an entity would show as written."""
+    return text.replace("<", "\N{FULLWIDTH LESS-THAN SIGN}").replace(">", "\N{FULLWIDTH GREATER-THAN SIGN}")
+
+
+def _summary(definition: Definition, rest: str) -> str:
+    """The outcome's name gives way, so that a number is never cut. Some clients count UTF-16 units."""
+    name, room = _plain(wording.outcome_name(definition)), SUMMARY_LENGTH - len(rest)
+    while len(name.encode("utf-16-le")) // 2 > room:
+        name = name[:-2] + "…"
+    return name + rest
+
+
+def _source(definition: Definition) -> dict[str, str]:
+    return {"label": f"stackscore: {_plain(definition.name)}"}
+
+
+def withheld_card(definition: Definition) -> dict[str, Any]:
+    """Silence would read as "nothing to do". The card has no uuid, so dismissing it records nothing."""
+    return {
+        "summary": _summary(definition, ": no risk score for this patient. Use your usual assessment."),
+        "indicator": "info",
+        "detail": wording.WITHHELD,
+        "source": _source(definition),
+    }
+
+
+def score_card(
+    definition: Definition, sequence: PatientSequence, *, uuid: str, suggestion_uuid: str
+) -> dict[str, Any]:
+    """The card for the sequence's next score."""
+    score = sequence["scores"][sequence["next_index"]]
+    risk = wording.percent(score["risk"]) + wording.against_target(sequence, score)
+    imputed = len(sequence["baseline"]["imputed"])
+    # Clients may hide the detail until it is asked for.
+    caution = f"; {imputed} value{'s' if imputed > 1 else ''} imputed" if imputed else ""
+    caution += "; old baseline" if sequence["baseline"]["stale"] else ""
+    return {
+        "uuid": uuid,
+        "summary": _summary(definition, f": {risk} (score {score['index']}{caution})"),
+        "indicator": "warning" if score.get("position") == "above" else "info",
+        "detail": _detail(definition, sequence),
+        "source": _source(definition),
+        "suggestions": [{"uuid": suggestion_uuid, "label": f"Record that I acted on score {score['index']}"}],
+        # With one suggestion this means the same as at-most-one, which Epic does not support.
+        "selectionBehavior": "any",
+        "overrideReasons": [
+            {"system": _OVERRIDE_SYSTEM, "code": code, "display": display}
+            for code, display in _OVERRIDE_REASONS.items()
+        ],
+    }
+
+
+def _detail(definition: Definition, sequence: PatientSequence) -> str:
+    aim, cohort = wording.target(sequence), sequence.get("cohort")
+    heading = f"Risk of **{_markdown(wording.outcome_name(definition))}** {wording.horizon(definition)}. "
+    heading += f"Target: {aim}" if aim else "No target is set"
+    heading += f" (cohort: {_markdown(cohort)})." if cohort else "."
+    # A list and not a table, which is unreadable where Markdown is shown as plain text.
+    lines = []
+    for score in sequence["scores"]:
+        line = f"Score {score['index']}: {wording.percent(score['risk'])}"
+        line += f", {score['position']} target" if aim else ""
+        if score["index"] == sequence["next_index"]:
+            line = f"**{line} (act on this one now)**"
+        elif score["index"] < sequence["next_index"]:
+            line += " (dealt with)"
+        lines.append(f"- {line}")
+    cautions = [_markdown(each) for each in wording.cautions(definition, sequence)]
+    closing = (
+        f"{wording.ORDER} Accepting or overriding this card moves the patient on one score. "
+        f"Epoch {sequence['epoch']}, stack version {sequence['stack']['version']}."
+    )
+    return "\n\n".join([heading, "\n".join(lines), *cautions, closing])

@@ -1,0 +1,66 @@
+"""How a sequence is put to a clinician, the same on a card and in a RiskAssessment."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from app.stacking.definition import Definition
+
+# The document that GET /patients/{id}/scores answers with.
+PatientSequence = Mapping[str, Any]
+
+WITHHELD = (
+    "This patient is in a group chosen at random to go without the score for this epoch, so that it can be "
+    "rebuilt. That says nothing about their risk. Assess and treat them as you would without the score."
+)
+ORDER = (
+    "Act on one score at each contact, in order. All are worked out from the same baseline, and each is the "
+    "risk expected to remain once the earlier ones have been acted on, so a later score does not replace an "
+    "earlier one."
+)
+
+
+def percent(risk: float) -> str:
+    """No risk is shown as impossible or as certain."""
+    if risk < 0.0005:
+        return "under 0.1%"
+    return "over 99.9%" if risk >= 0.9995 else f"{100 * risk:.1f}%"
+
+
+def outcome_name(definition: Definition) -> str:
+    return definition.outcome.label or definition.outcome.name
+
+
+def horizon(definition: Definition) -> str:
+    days = definition.outcome.horizon_days
+    if days is None:
+        return "within the registry's follow-up"
+    return f"within {days} day{'s' if days > 1 else ''} of the baseline"
+
+
+def target(sequence: PatientSequence) -> str | None:
+    if not (bounds := sequence.get("target")):
+        return None
+    low, high = (f"{100 * bounds[end]:.4g}%" for end in ("low", "high"))
+    return low if low == high else f"{low} to {high}"
+
+
+def against_target(sequence: PatientSequence, score: Mapping[str, Any]) -> str:
+    """A clause to follow a risk, or nothing if there is no target."""
+    aim = target(sequence)
+    return f", {score['position']} the target of {aim}" if aim else ""
+
+
+def _labels(definition: Definition, names: Iterable[str]) -> str:
+    return ", ".join(definition.covariate(name).label or name for name in names)
+
+
+def cautions(definition: Definition, sequence: PatientSequence) -> list[str]:
+    """Whatever makes these risks less the patient's own."""
+    baseline, said = sequence["baseline"], []
+    if baseline["imputed"]:
+        said.append(f"Missing from the baseline, and imputed: {_labels(definition, baseline['imputed'])}.")
+    if unseen := baseline.get("unseen"):
+        said.append(f"A score was fitted on no patient with this patient's {_labels(definition, unseen)}.")
+    if baseline["stale"]:
+        said.append(f"The baseline is from epoch {baseline['epoch']}: none has been recorded in this epoch.")
+    return said
