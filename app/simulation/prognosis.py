@@ -37,13 +37,13 @@ class Prognosis:
         effects: Floats,
         behaviour: Behaviour,
     ) -> None:
-        """`smooth` maps (n, m) diet and alcohol to logits. `lifestyle` is (n, 2), the other two (n, 11)."""
+        """`smooth` maps (n, m) diet and alcohol to logits. `lifestyle` is (n, 2), the others (n, 11)."""
         self._smooth = smooth
         self._behaviour = behaviour
         self._visits = 0
         self._rng = np.random.default_rng(0)  # only orders the nodes of the quadrature
         self._lifestyle = np.repeat(lifestyle.T[:, :, None], COPIES, axis=2)
-        # All switches that start in their harmful state share one chance of being there, as do all the others.
+        # Switches that start in their harmful state share one chance of being in it, and so do the rest.
         harmful = (switches == 1) == (effects > 0)
         sizes = np.abs(effects) * np.stack([harmful, ~harmful])
         self._floor = np.minimum(effects, 0).sum(axis=1, keepdims=True)

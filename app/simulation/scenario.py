@@ -12,7 +12,7 @@ The other strategies are in `strategies`, and the clinics' behaviours in `behavi
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -53,8 +53,9 @@ class Plan:
         return world.sample(self.assessed, np.random.default_rng([self.seed, 2]))
 
 
-def _root_mean_square(excess: Floats) -> float:
-    return float(np.sqrt(np.mean(excess**2)))
+def gap_of(world: World, values: Values, risks: Floats) -> float:
+    """The root mean square of (n,) risks less their targets. A risk inside a target interval counts as 0."""
+    return float(np.sqrt(np.mean(world.excess(values, risks) ** 2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,7 @@ class Epoch:
     values: Values  # (n, p) baselines
     risks: Floats  # (n, k) sequences served
     acted: NDArray[np.bool_]  # (n, k)
+    true_risk: Floats  # (n,) after the interventions
     outcomes: NDArray[np.int8]  # (n,)
     fit: Fit
 
@@ -79,7 +81,7 @@ class Epoch:
     @property
     def expected_gap(self) -> float:
         """The root mean square of (expected risk − target): the part of the gap that outcomes can reveal."""
-        return _root_mean_square(self.world.excess(self.values, self.expected_risk))
+        return gap_of(self.world, self.values, self.expected_risk)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +94,10 @@ class Result:
     before: Floats  # (n,)
     after: Floats  # (n,)
     gaps: tuple[float, ...]  # the gap after 0, 1, ..., k visits
+    by_epoch: tuple[float, ...] = ()  # the gap in each epoch that led here, on that epoch's own patients
 
     @property
     def gap(self) -> float:
-        """The root mean square of (true risk − target). A risk inside a target interval counts as 0."""
         return self.gaps[-1]
 
     @property
@@ -139,9 +141,10 @@ def epochs(world: World, plan: Plan) -> Iterator[Epoch]:
         values = now.sample(plan.patients, rng)
         risks = sequences(world, stack, values)
         acted = plan.behaviour.choose(*risks.shape, rng=rng)
-        outcomes = now.outcomes(now.treat(values, risks, rng, plan.behaviour, acted), rng)
+        after = now.treat(values, risks, rng, plan.behaviour, acted)
+        outcomes = now.outcomes(after, rng)
         fit = fit_score(world.definition, values, outcomes, learner=plan.learner, jobs=plan.jobs)
-        yield Epoch(number, now, plan.behaviour, stack, values, risks, acted, outcomes, fit)
+        yield Epoch(number, now, plan.behaviour, stack, values, risks, acted, now.risk(after), outcomes, fit)
         stack = (*stack, fit.score)
 
 
@@ -154,20 +157,23 @@ def assess(world: World, plan: Plan, told: Callable[[Values], Floats]) -> Result
     for visit in range(risks.shape[1]):
         state = world.treat(state, risks[:, [visit]], rng, plan.behaviour, acted[:, [visit]])
         truths.append(world.risk(state))
-    gaps = tuple(map(_root_mean_square, world.excess(values, np.column_stack(truths)).T))
+    gaps = tuple(gap_of(world, values, truth) for truth in truths)
     return Result(world, values, risks, truths[0], truths[-1], gaps)
 
 
 def stacked(world: World, plan: Plan, tick: Tick = lambda: None) -> Result:
     """Keep every score, and act on each in turn."""
-    stack = []
+    stack, by_epoch = [], []
     for epoch in epochs(world, plan):
         stack.append(epoch.fit.score)
+        by_epoch.append(gap_of(world, epoch.values, epoch.true_risk))
         tick()
-    return assess(world, plan, lambda values: sequences(world, stack, values))
+    result = assess(world, plan, lambda values: sequences(world, stack, values))
+    return replace(result, by_epoch=tuple(by_epoch))
 
 
 def oracle(world: World, plan: Plan) -> Result:
     """A stack of scores with no error. Its gap is not zero, because interventions are random."""
     last = plan.world_at(world, plan.scores)
-    return assess(world, plan, lambda values: last.oracle_risks(values, plan.scores, plan.behaviour))
+    result = assess(world, plan, lambda values: last.oracle_risks(values, plan.scores, plan.behaviour))
+    return replace(result, by_epoch=result.gaps[:-1])
