@@ -4,13 +4,13 @@ Nobody sees expected risk, and a score's own distance from the target will not d
 counts as distance, and so does its bias. So the gap is estimated from observed outcomes, in two steps.
 
 1. Regress outcome − target on the cohort and on scores that never saw that outcome: the earlier scores of the
-   stack, and this epoch's out-of-fold predictions. Leaving each patient out gives an estimate m of their
-   expected risk, with a sampling variance v.
+   stack, this epoch's out-of-fold predictions, and any curves that those missed (see `curvature`). Leaving
+   each patient out gives an estimate m of their expected risk, with a sampling variance v.
 2. With d the distance of m from the target, average d² + 2·d·(outcome − m) + v. The first two terms are the
    one-step estimator of a quadratic functional (Bickel and Ritov, Sankhyā 1988), which falls short by the
    squared error of m; v restores the part of that error that is noise.
 
-Differences in risk that no score has found stay unseen, so the estimate errs low where the scores are poor.
+Differences in risk that none of these has found stay unseen, so the estimate errs low, if at all.
 """
 
 import math

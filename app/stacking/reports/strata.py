@@ -64,6 +64,19 @@ def stratify(first: Floats, outcomes: Floats, low: Floats, high: Floats) -> tupl
     )
 
 
+def pool(epochs: Sequence[Sequence[Stratum]]) -> list[Stratum]:
+    """Several epochs' strata as those of one larger epoch."""
+    bands: dict[int, list[Stratum]] = {}
+    for stratum in (stratum for strata in epochs for stratum in strata):
+        bands.setdefault(stratum.band, []).append(stratum)
+    pooled = []
+    for band, strata in bands.items():
+        rows, events = [s.rows for s in strata], sum(s.events for s in strata)
+        low, high = np.average([(s.target.low, s.target.high) for s in strata], axis=0, weights=rows)
+        pooled.append(Stratum(band=band, rows=sum(rows), events=events, target=Interval(low=low, high=high)))
+    return pooled
+
+
 @dataclass(frozen=True)
 class Movement:
     """The root mean square distance of the strata's event rates from target, in two epochs."""

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.stacking.definition import Definition, Values
+from app.stacking.reports.curvature import missed_risk
 from app.stacking.reports.drift import measure_drift, profile_covariates
 from app.stacking.reports.gap import Expected, estimate_gap
 from app.stacking.reports.groups import Group, by_cohort, by_level, grouping_covariates
@@ -58,6 +59,13 @@ def summarise_epoch(
     low, high = np.ascontiguousarray(definition.targets_of(cohorts).T)
     earlier = _earlier_risks(definition, values, stack)
     first = earlier[0] if earlier else out_of_fold
+    numbers = [covariate.name for covariate in definition.covariates if covariate.type == "number"]
+    numbers.sort(key=lambda name: -importance.get(name, 0))
+    # A published score gives no risk where a number that it needs is missing.
+    clues = [out_of_fold, *(np.where(np.isnan(risks), out_of_fold, risks) for risks in earlier)]
+    missed = missed_risk(values, [definition.positions[name] for name in numbers], outcomes - out_of_fold)
+    if missed is not None:
+        clues.insert(1, out_of_fold + missed)
     ladder = Ladder.of(out_of_fold)
     patients = _Patients(
         outcomes=outcomes,
@@ -66,7 +74,7 @@ def summarise_epoch(
         low=low,
         high=high,
         sides=(out_of_fold >= low).astype(np.int8) + (out_of_fold > high),
-        expected=_expected(outcomes, (low + high) / 2, cohorts, out_of_fold, earlier),
+        expected=_expected(outcomes, (low + high) / 2, cohorts, clues),
         acted=acted,
     )
     everyone = Group(None, np.arange(len(outcomes)) if len(outcomes) >= SMALLEST_GROUP else None)
@@ -157,18 +165,13 @@ def _earlier_risks(definition: Definition, values: Values, stack: Sequence[Score
 
 
 def _expected(
-    outcomes: NDArray[np.int8],
-    centres: Floats,
-    cohorts: NDArray[np.intp],
-    out_of_fold: Floats,
-    earlier: list[Floats],
+    outcomes: NDArray[np.int8], centres: Floats, cohorts: NDArray[np.intp], clues: list[Floats]
 ) -> Expected:
     """For the patients who have a target, and NaN for the rest."""
     whole = Expected(np.full(len(outcomes), np.nan), np.full(len(outcomes), np.nan))
     has = ~np.isnan(centres)
     if has.sum() >= SMALLEST_GROUP:
-        # A published score gives no risk where a number that it needs is missing.
-        scores = [np.where(np.isnan(risks), out_of_fold, risks)[has] for risks in (out_of_fold, *earlier)]
+        scores = clues if has.all() else [risks[has] for risks in clues]
         part = Expected.fit(outcomes[has].astype(np.float64), centres[has], cohorts[has], scores)
         whole.risks[has], whole.variances[has] = part.risks, part.variances
     return whole

@@ -49,7 +49,8 @@ class Tally:
 
     def percentiles(self, percents: tuple[float, ...]) -> Floats:
         """The lowest risks with at least these percentages of patients at or below them."""
-        return self.risks[np.searchsorted(np.cumsum(self.rows), np.array(percents) * self.size / 100)]
+        ranks: Floats = np.array(percents) * self.size / 100
+        return self.risks[np.searchsorted(np.cumsum(self.rows), ranks)]
 
 
 @dataclass(frozen=True)

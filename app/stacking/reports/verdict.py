@@ -8,17 +8,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
+from statistics import linear_regression
 from typing import Literal
 
 from app.stacking.reports.intervals import Z
 from app.stacking.reports.stored import EpochSummary, Figure
-from app.stacking.reports.strata import Movement, compare
+from app.stacking.reports.strata import Movement, compare, pool
 
 Verdict = Literal["too_early", "no_target", "converging", "settled", "no_response", "diverging"]
 
 # One-sided 0.5%, as the verdict is looked at again after every epoch.
 BEYOND_CHANCE = 2.576
-# Stricter, for a comparison with whichever epoch was best, since that one was picked for its luck.
+# Stricter, for a comparison with each earlier epoch in turn, since one of many will be lucky.
 BEYOND_LUCK = 3.5
 # In a very large epoch a smaller change is significant, and still means nothing.
 MATERIAL = 0.005
@@ -26,7 +27,20 @@ MATERIAL_SHARE = 0.05
 ON_TARGET = 0.03
 # A stack has had no response only if the data rule out a fall by this share of the distance.
 RESPONSE = 0.25
-PLATEAU_EPOCHS = 3
+PLATEAU_EPOCHS = 5
+POOLED_EPOCHS = 4
+
+_TOO_SMALL = "The epochs so far are too small to tell a response from chance, so gather more patients."
+_NO_RESPONSE = "Risk has not moved, so find out whether clinicians see the scores and act on them."
+_DIVERGING = (
+    "Risk is moving away from the target, so check how clinicians act on the scores and whether the patients "
+    "or the data have changed, and consider withdrawing scores or restarting."
+)
+_WIDENING = "The gap has widened among patients whom the first score rates alike, so review the later scores."
+_STOPPED_SHORT = (
+    "Risk came closer to the target but has levelled off short of it, so see which groups remain far away "
+    "and whether the later scores are acted on."
+)
 
 
 @dataclass(frozen=True)
@@ -46,7 +60,8 @@ def judge(summaries: Sequence[EpochSummary], targets_key: str | None) -> Judgeme
     run = list(takewhile(lambda s: s.targets_key == targets_key, reversed(summaries)))[::-1]
     usable = [summary for summary in run if summary.strata and summary.overall.gap]
     if len(usable) >= 2:
-        return Judgement(*_compare_epochs(usable), compared=len(run))
+        gaps = [summary.overall.gap for summary in usable if summary.overall.gap]
+        return Judgement(*_compare_epochs(usable, gaps), compared=len(run))
     if len(run) >= 2:
         return Judgement("too_early", _TOO_SMALL)
     more = "one more epoch" if run else "two epochs"
@@ -55,67 +70,49 @@ def judge(summaries: Sequence[EpochSummary], targets_key: str | None) -> Judgeme
     return Judgement("too_early", f"Close {more}, so that there are outcomes to compare.")
 
 
-_TOO_SMALL = "The epochs are too small to tell a response from chance, so gather more patients in each."
-_CHECK = "check that clinicians read the scores the right way round and that the data have not changed"
-
-
-def _compare_epochs(run: Sequence[EpochSummary]) -> tuple[Verdict, str]:
-    *earlier, latest = run
-    gap = latest.overall.gap
-    overall = compare(run[0].strata, latest.strata)
-    if overall is None or gap is None:
+def _compare_epochs(run: Sequence[EpochSummary], gaps: Sequence[Figure]) -> tuple[Verdict, str]:
+    # Pooling the latest few epochs lets a small registry reach a verdict too.
+    recent = pool([summary.strata for summary in run[-min(len(run) // 2, POOLED_EPOCHS) :]])
+    overall = compare(run[0].strata, recent)
+    if overall is None:
         return "too_early", "The patients differ too much between epochs to compare, so check the data."
-    if _rose(overall, BEYOND_CHANCE):
-        return "diverging", f"Risk has moved away from the target: {_CHECK}."
-    if any(_rose(compare(summary.strata, latest.strata), BEYOND_LUCK) for summary in earlier[1:]):
-        return "diverging", f"Risk has moved away from the target again: {_CHECK}, or consider a restart."
-    if _fell(overall) and any(_widened(summary.overall.gap, gap) for summary in earlier):
-        return (
-            "diverging",
-            "The gap has widened among patients whom the first score rates alike: review the latest scores.",
-        )
+    # The most recent clear change decides, so that neither a relapse nor a recovery is hidden by the past.
+    looks = (_direction(compare(before.strata, run[-1].strata), BEYOND_LUCK) for before in run[-2::-1])
+    direction = next(filter(None, looks), 0) or _direction(overall, BEYOND_CHANCE)
+    gap = gaps[-1]
+    if direction > 0:
+        return "diverging", _DIVERGING
     if gap.value <= ON_TARGET and gap.high <= 1.5 * ON_TARGET:
         return "settled", "Risk is close to the target, so keep acting on the scores and watch for drift."
-    if _fell(overall):
-        if len(earlier) > PLATEAU_EPOCHS and _level(earlier[-PLATEAU_EPOCHS], latest):
-            return "settled", (
-                "Risk came closer to the target and has stopped short of it, so see which groups remain "
-                "far away and whether the later scores are acted on."
-            )
+    if direction < 0:
+        if _widened(gaps[0], gap):
+            return "diverging", _WIDENING
+        if _level(gaps[-PLATEAU_EPOCHS:]):
+            return "settled", _STOPPED_SHORT
         return "converging", "Risk is moving towards the target, so keep acting on every score in order."
-    if overall.change - Z * overall.error < -RESPONSE * max(overall.before, gap.value):
-        return "too_early", _TOO_SMALL if len(run) > 3 else "No clear change yet, so close another epoch."
     if len(run) == 2:
         return "too_early", "One epoch of acting shows no clear change, so close another before judging."
-    return "no_response", (
-        "Risk has not moved towards the target, so find out whether clinicians see the scores and act on them."
-    )
+    if overall.change - Z * overall.error < -RESPONSE * max(overall.before, gap.value):
+        return "too_early", _TOO_SMALL
+    return "no_response", _NO_RESPONSE
 
 
-def _material(movement: Movement) -> float:
-    return max(MATERIAL, MATERIAL_SHARE * movement.before)
+def _direction(movement: Movement | None, multiplier: float) -> int:
+    """1 for clearly away from the target, −1 for clearly towards it, and otherwise 0."""
+    if movement is None:
+        return 0
+    needed = max(multiplier * movement.error, MATERIAL, MATERIAL_SHARE * movement.before)
+    return (movement.change > needed) - (movement.change < -needed)
 
 
-def _rose(movement: Movement | None, multiplier: float) -> bool:
-    return movement is not None and movement.change > max(multiplier * movement.error, _material(movement))
-
-
-def _fell(movement: Movement) -> bool:
-    return -movement.change > max(BEYOND_CHANCE * movement.error, _material(movement))
-
-
-def _widened(before: Figure | None, after: Figure) -> bool:
+def _widened(before: Figure, after: Figure) -> bool:
     """The strata cannot see harm done by later scores to patients whom the first score rates alike."""
-    if before is None:
-        return False
     error = math.hypot(before.high - before.value, after.value - after.low) / Z
     return after.value - before.value > max(BEYOND_LUCK * error, RESPONSE * before.value, MATERIAL)
 
 
-def _level(then: EpochSummary, now: EpochSummary) -> bool:
-    """No fall by either measure, in epochs large enough to have shown one."""
-    movement, before, after = compare(then.strata, now.strata), then.overall.gap, now.overall.gap
-    if movement is None or before is None or after is None:
+def _level(gaps: Sequence[Figure]) -> bool:
+    """The gap has stopped falling, in epochs large enough to have shown a fall."""
+    if len(gaps) < PLATEAU_EPOCHS or max(gap.high - gap.value for gap in gaps) > ON_TARGET / 2:
         return False
-    fall = max(-movement.change, before.value - after.value)
-    return fall < MATERIAL and Z * movement.error < ON_TARGET
+    return linear_regression(range(len(gaps)), [gap.value for gap in gaps]).slope > -MATERIAL / 2
