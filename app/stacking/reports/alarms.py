@@ -33,7 +33,7 @@ def _almost_perfect(summary: EpochSummary) -> str | None:
     pairs = events * non_events
     variance = a * (1 - a) + (summary.rows / 2 - 1) * (a / (2 - a) + 2 * a**2 / (1 + a) - 2 * a**2)
     variance = min(variance / pairs, a * (1 - a) / min(events, non_events))
-    luck = _logit(a) + 6 * math.sqrt(variance) / (a * (1 - a))
+    luck = _logit(a) + 8 * math.sqrt(variance) / (a * (1 - a))
     if _logit(min(auroc.value, 1 - 0.5 / pairs)) < luck:
         return None
     suspect = f", starting with '{summary.predictors[0].name}'" if summary.predictors else ""
