@@ -34,9 +34,10 @@ NOT_FINITE = Fault(
 NOT_SCALAR = Fault("not_a_value", "Must be one value, not a list or an object.")
 REQUIRED = Fault("missing_required", "Is missing, but this covariate is required.")
 
-_NON_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)")
+NON_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)")
 _DECIMAL = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?")
 _WHOLE = re.compile(r"([-+]?[0-9]{1,15})(?:[.,]0+)?")
+_NO_SHORTCUT = pl.repeat(None, pl.len(), dtype=pl.Float64)
 _LEVELS_SHOWN = 12
 _SPELLINGS_REMEMBERED = 20_000
 
@@ -55,7 +56,7 @@ def _as_float(cell: float) -> float:
 
 def _non_finite_names(spellings: Iterable[str]) -> set[str]:
     """Whichever way a definition spells them, as Python does: nan, inf and -inf."""
-    return {repr(float(spelling)) for spelling in spellings if _NON_FINITE.fullmatch(spelling)}
+    return {repr(float(spelling)) for spelling in spellings if NON_FINITE.fullmatch(spelling)}
 
 
 class Reader(ABC):
@@ -93,7 +94,7 @@ class NumberReader(Reader):
             if (spelling := fold(cell)) in self._missing:
                 return math.nan
             self._padded |= cell != cell.strip(" ")
-            cell = float(spelling) if _NON_FINITE.fullmatch(spelling) else self.decimal.read(cell)
+            cell = float(spelling) if NON_FINITE.fullmatch(spelling) else self.decimal.read(cell)
         if isinstance(cell, Fault):
             return cell
         if isinstance(cell, bool):
@@ -105,6 +106,8 @@ class NumberReader(Reader):
         return math.nan if number in self._missing_numbers else number
 
     def shortcut(self, column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+        if dtype == pl.Boolean:
+            return _NO_SHORTCUT
         if dtype == pl.String:
             if self._padded:
                 column = column.str.strip_chars(" ")
@@ -165,7 +168,7 @@ class CodeReader(Reader):
             return self._read_text(str(cell))
         if isinstance(cell, str):
             found = self._read_text(cell)
-            if not isinstance(found, Fault) and len(self._seen) < _SPELLINGS_REMEMBERED:
+            if isinstance(found, float) and found >= 0 and len(self._seen) < _SPELLINGS_REMEMBERED:
                 self._seen[cell] = found
             return found
         if not isinstance(cell, int | float):
@@ -179,7 +182,7 @@ class CodeReader(Reader):
     def _read_text(self, text: str) -> float | Fault:
         if (spelling := fold(text)) in self._codes:
             return self._codes[spelling]
-        if _NON_FINITE.fullmatch(spelling):
+        if NON_FINITE.fullmatch(spelling):
             return self._codes.get(repr(float(spelling)), self._not_finite)
         # Only whole numbers match by value: as diagnosis codes, 250.1 and 250.10 differ.
         whole = _WHOLE.fullmatch(spelling)
@@ -187,7 +190,7 @@ class CodeReader(Reader):
 
     def shortcut(self, column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
         if dtype != pl.String or not self._seen:
-            return pl.repeat(None, pl.len(), dtype=pl.Float64)
+            return _NO_SHORTCUT
         position = column.cast(pl.Enum(list(self._seen)), strict=False).to_physical()
         return pl.lit(pl.Series(list(self._seen.values()), dtype=pl.Float64)).gather(position)
 
@@ -217,7 +220,7 @@ def covariate_reader(covariate: Covariate, decimal: DecimalMark) -> Reader:
 def outcome_reader(outcome: Outcome) -> Reader:
     """A spelling that is not listed is never taken for a non-event: it may be a mistyped event, or 'awaited'.
 
-    A side that the definition leaves out takes the usual yeses or noes, unless the other side uses one of them.
+    A side that the definition leaves out takes the usual yeses or noes, unless the other side uses one.
     """
 
     def side(declared: tuple[str, ...], usual: frozenset[str], other: tuple[str, ...]) -> tuple[str, ...]:
@@ -228,8 +231,8 @@ def outcome_reader(outcome: Outcome) -> Reader:
     unknown = Fault(
         "unknown_outcome",
         f"Is neither an event ({_listed(events) or 'none listed'}) nor a non-event "
-        f"({_listed(non_events) or 'none listed'}). Correct it, leave it blank if it is pending, or add it to "
-        "the outcome's event_values or non_event_values.",
+        f"({_listed(non_events) or 'none listed'}). Correct it, leave it blank if it is pending, or add it "
+        "to the outcome's event_values or non_event_values.",
     )
     not_finite = Fault(NOT_FINITE.code, "Is NaN or infinity. Leave a pending outcome blank or null.")
     codes = dict.fromkeys(events, 1.0) | dict.fromkeys(non_events, 0.0)

@@ -1,4 +1,4 @@
-"""Applies the readers of `cells` to whole blocks, paying for the lenient rules only where a cell needs them."""
+"""Applies the readers of `cells` to whole blocks, paying for the lenient rules only where they are needed."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -24,21 +24,30 @@ def read_columns(
     """One column for each of k readers -> (k, n) values, and (n,) the rows that were added to `problems`."""
     values = np.empty((len(readers), len(numbers)))
     bad = np.zeros(len(numbers), dtype=bool)
+    columns = [widened(cells) for cells in columns]
     shortcuts = _shortcuts(readers, columns)
     for position, (reader, cells, out) in enumerate(zip(readers, columns, values, strict=True)):
         if isinstance(cells, list):
             faults = list(_read_list(reader, cells, out))
         else:
             faults = list(_read_series(reader, cells, shortcuts[position], out))
+        # Stored rows are compared byte by byte, so there must be one zero and one NaN.
+        out += 0.0
+        out[np.isnan(out)] = np.nan
         for fault, broken in reader.check(out):
             if broken.any():
                 faults.append((fault, np.flatnonzero(broken & (out != _BAD))))
         for fault, places in faults:
             problems.add(fault.code, reader.name, fault.message, numbers[places])
             bad[places] = True
-    # Stored rows are compared byte by byte, so there must be one zero. Every NaN here is already Python's own.
-    values += 0.0
     return values, bad
+
+
+def widened(cells: Cells) -> Cells:
+    """Bit for bit, a single-precision 5.1 is 5.099999904632568. Its shortest digits are what was meant."""
+    if isinstance(cells, pl.Series) and cells.dtype == pl.Float32:
+        return cells.cast(pl.String).cast(pl.Float64)
+    return cells
 
 
 def _shortcuts(readers: Sequence[Reader], columns: Sequence[Cells]) -> dict[int, pl.Series]:
@@ -56,20 +65,15 @@ def _shortcuts(readers: Sequence[Reader], columns: Sequence[Cells]) -> dict[int,
 
 def _read_series(reader: Reader, cells: pl.Series, shortcut: pl.Series, out: Values) -> Faults:
     out[:] = shortcut.to_numpy()
-    if isinstance(reader, NumberReader):
-        # Polars reads "nan" and "inf" as numbers, and it is for the reader to say what they mean.
-        unread = ~np.isfinite(out)
-        count = np.count_nonzero(unread)
-    else:
-        unread, count = np.isnan(out), shortcut.null_count()
-    out[unread] = np.nan
-    if count == cells.null_count():
+    # Polars reads "nan" and "inf" as numbers, and it is for the reader to say what they mean.
+    unread = ~np.isfinite(out)
+    if np.count_nonzero(unread) == cells.null_count():
         return
     places = np.flatnonzero(unread & cells.is_not_null().to_numpy())
     rest = cells.gather(places)
-    distinct = rest.unique()
+    distinct = rest.unique().sort()
     found = [reader.read(cell) for cell in distinct.to_list()]
-    which = rest.replace_strict(distinct, pl.Series(np.arange(len(distinct)))).to_numpy()
+    which = distinct.search_sorted(rest).to_numpy()
     out[places] = np.array([_BAD if isinstance(value, Fault) else value for value in found])[which]
     for fault in dict.fromkeys(value for value in found if isinstance(value, Fault)):
         yield fault, places[np.array([value == fault for value in found])[which]]
@@ -77,7 +81,7 @@ def _read_series(reader: Reader, cells: pl.Series, shortcut: pl.Series, out: Val
 
 def _read_list(reader: Reader, cells: list[Any], out: Values) -> Faults:
     kinds = set(map(type, cells)) - {type(None)}
-    # 1, 1.0 and True are one key of a dict, so each distinct cell is read once only if the types are not mixed.
+    # 1, 1.0 and True are one key of a dict, so this saving is safe only where types are not mixed.
     if not isinstance(reader, NumberReader) and len(kinds) == 1 and kinds <= {str, int, bool}:
         meanings = {cell: reader.read(cell) for cell in set(cells)}
         found = [meanings[cell] for cell in cells]

@@ -1,20 +1,23 @@
 """CSV and its kin, read a block at a time."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
 import polars as pl
 
 from app.errors import Invalid
-from app.tables.headers import HEAD_ROWS, Record, Vocabulary, check_titles, find_header
+from app.tables.headers import HEAD_ROWS, Record, Vocabulary, check_titles, empty_columns, find_header
 from app.tables.limits import ROW_BYTES, Limits, row_too_long
 from app.tables.records import Scan, Split, bad_quote, scan, split
-from app.tables.table import BLOCK_CELLS, Block, Cells, columns_of
+from app.tables.table import BLOCK_CELLS, Block, Cells, columns_of, empty_file
 from app.tables.text import not_a_table
 
 SEPARATORS = ",;\t|"
+
+# Gives blocks, then how many bytes it used and the number of the next line.
+_Blocks = Generator[Block, None, tuple[int, int]]
 
 _SEP_LINE = re.compile(rb'"?sep=([\t -!#-~])"?[,;\t ]*\n', re.IGNORECASE)
 _BINARY = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
@@ -91,7 +94,7 @@ class DelimitedTable:
             return row_too_long(1)
         if start.strip(b'"\n ' + SEPARATORS.encode()) and b'"' in start:
             return bad_quote(start.count(b"\n", 0, start.index(b'"')) + 1)
-        return Invalid("empty_file", "The file is empty. It needs a header and at least one row.")
+        return empty_file()
 
     def _settle_width(self, header: list[str], below: list[Split], start: bytes) -> None:
         """A stray separator shifts a row's cells, so a row may differ from the header only as all rows do."""
@@ -103,7 +106,8 @@ class DelimitedTable:
                 header = ["", *header]
         filled = max((_filled_width(record.cells) for record in below), default=0)
         self._fewest = _filled_width(header)
-        self.header = header[: max(self._fewest, filled)]
+        self.header = header
+        self.empty = empty_columns([header, *(record.cells for record in below)], len(header))
         self._most = len(header)
         if len(widths) == 1 and filled <= len(header):
             self._most = max(self._most, *widths)
@@ -135,7 +139,7 @@ class DelimitedTable:
         if text:
             raise bad_quote(line)
 
-    def _read(self, text: bytes, line: int, columns: Sequence[int]):  # type: ignore[no-untyped-def]
+    def _read(self, text: bytes, line: int, columns: Sequence[int]) -> _Blocks:
         found = scan(text, self._separator) if len(text) > _WORTH_SCANNING and columns else None
         if found is None:
             return (yield from self._read_slowly(text, line, columns))
@@ -150,7 +154,7 @@ class DelimitedTable:
         return any(cells[place].strip() for place in self._spare)
 
     def _block(self, numbers: Sequence[int], columns: list[Cells], ragged: list[tuple[int, int]]) -> Block:
-        block = Block(np.asarray(numbers, dtype=np.int64), columns, broken=len(ragged))
+        block = Block(np.asarray(numbers, dtype=np.int64), columns, [number for number, _ in ragged])
         short = [number for number, width in ragged if width < self._fewest]
         long = [number for number, width in ragged if width >= self._fewest]
         block.problems.add(
@@ -165,7 +169,7 @@ class DelimitedTable:
         )
         return block
 
-    def _read_slowly(self, text: bytes, line: int, columns: Sequence[int]):  # type: ignore[no-untyped-def]
+    def _read_slowly(self, text: bytes, line: int, columns: Sequence[int]) -> _Blocks:
         numbers: list[int] = []
         rows: list[list[str]] = []
         ragged: list[tuple[int, int]] = []
@@ -192,7 +196,7 @@ class DelimitedTable:
         numbers = line + np.concatenate([[0], found.next_lines[:-1]])
         lengths = found.ends - starts
 
-        def cells_of(record: int) -> list[str]:
+        def cells_of(record: int | np.integer) -> list[str]:
             raw = text[starts[record] : found.ends[record]]
             return next(split(raw, self._separator, 0, self._limits.columns)).cells
 

@@ -1,7 +1,7 @@
 """Patients who are in one file more than once."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ class Verdict:
     keep: NDArray[np.bool_]  # (rows,) in the order in which they were given
     repeats: int = 0
     superseded: int = 0
-    conflicting: int = 0
+    conflicting: list[NDArray[np.int64]] = field(default_factory=list)  # Row numbers.
 
 
 def settle_duplicates(
@@ -52,11 +52,11 @@ def settle_duplicates(
             leaders = np.unique(leader[differing])
             named = np.concatenate([leaders[verdict.keep[places[leaders]]], differing[good[differing]]])
             verdict.keep[places[leaders]] = False
-            verdict.conflicting += len(named)
+            verdict.conflicting.append(rows.numbers[named])
             pairs = np.column_stack([rows.numbers[leader[differing]], rows.numbers[differing]])
             first, second = pairs[pairs[:, 0].argmin()]
             message = (
-                f"The same patient has different values in more than one row, as in rows {first} and {second}. "
+                f"The same patient has different values in several rows, as in rows {first} and {second}. "
                 "Keep one, or give the option duplicates as first or last."
             )
             problems.add("duplicate_patient", id_column, message, rows.numbers[named])

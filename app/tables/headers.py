@@ -9,6 +9,7 @@ from app.errors import Invalid, RowError
 from app.stacking.definition import Covariate, Definition, Outcome, PatientId
 from app.stacking.fields import fold_header
 from app.tables.numerals import readings
+from app.tables.table import Table
 
 # How far down the header may be, not counting blank rows.
 HEAD_ROWS = 50
@@ -16,6 +17,11 @@ HEAD_ROWS = 50
 # Each folded spelling of a header -> the name of the column that it stands for.
 Vocabulary = Mapping[str, str]
 
+_ADVICE = "Rename it, give the definition an alias, or name an optional covariate in the option absent."
+_NO_HEADER = (
+    "No row near the top names any of the columns: the file needs a header, and commas, semicolons, tabs or "
+    "pipes between its columns."
+)
 _LONGEST_NAME = 200
 _LONG_NUMBER = re.compile(r"[0-9]{7}")
 
@@ -70,11 +76,15 @@ def check_titles(titles: Sequence[Record], header: Record) -> list[str]:
     return warnings
 
 
-def shown(name: str, place: int) -> str:
+def empty_columns(rows: Sequence[Sequence[str]], width: int) -> set[int]:
+    return set(range(width)) - {place for cells in rows for place, cell in enumerate(cells) if cell.strip()}
+
+
+def shown(name: str, place: int, what: str = "column") -> str:
     """A header as it may appear in a receipt: one that could be a value or an id is given by its place."""
     name = "".join(character if character.isprintable() else " " for character in name).strip()
     if not name or len(name) > _LONGEST_NAME or readings(name) or _LONG_NUMBER.search(name):
-        return f"column {place + 1}"
+        return f"{what} {place + 1}"
     return name
 
 
@@ -90,17 +100,18 @@ class Match(NamedTuple):
 
 
 def match_header(
-    header: Sequence[str],
-    row: int | None,
+    table: Table,
     vocabulary: Vocabulary,
     *,
     needed: Sequence[str],
-    optional: Collection[str],
+    optional: Collection[str] = (),
+    advice: str = _ADVICE,
 ) -> Match:
-    wanted = {*needed, *optional}
+    wanted, row = {*needed, *optional}, table.header_row
+    header = [(place, text) for place, text in enumerate(table.header) if place not in table.empty]
     places: dict[str, int] = {}
     ignored, unknown, doubled = [], [], []
-    for place, text in enumerate(header):
+    for place, text in header:
         name = vocabulary.get(fold_header(text)) if text else None
         if name is None or name not in wanted:
             ignored.append(shown(text, place))
@@ -113,11 +124,13 @@ def match_header(
     if doubled:
         raise Invalid("duplicate_column", doubled[0].message, errors=doubled)
     if lacking := [name for name in needed if name not in places]:
-        raise _lacking(lacking, unknown, row, recognised=len(header) - len(unknown))
+        raise _lacking(lacking, unknown, row, advice, recognised=len(header) - len(unknown))
     return Match(places, ignored)
 
 
-def _lacking(names: list[str], unknown: list[str], row: int | None, *, recognised: int) -> Invalid:
+def _lacking(
+    names: list[str], unknown: list[str], row: int | None, advice: str, *, recognised: int
+) -> Invalid:
     # Where next to nothing was recognised the row may be a patient's, so only a near miss is repeated.
     cutoff = 0.3 if recognised >= 2 else 0.7
     errors = []
@@ -126,10 +139,5 @@ def _lacking(names: list[str], unknown: list[str], row: int | None, *, recognise
         hint = f" The nearest header is '{near}'." if near else ""
         errors.append(RowError(row, name, f"The file has no column '{name}'.{hint}"))
     others = f" {len(names) - 1} more are absent too." if len(names) > 1 else ""
-    advice = (
-        "Rename the column, give the definition an alias for it, or name an optional covariate in the option absent."
-        if recognised
-        else "No row near the top names any column of the definition: the file needs a header, and commas, "
-        "semicolons, tabs or pipes between its columns."
-    )
+    advice = advice if recognised else _NO_HEADER
     return Invalid("missing_column", f"{errors[0].message}{others} {advice}", errors=errors)

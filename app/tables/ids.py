@@ -29,6 +29,7 @@ _MOD_11_WEIGHTS = (10, 9, 8, 7, 6, 5, 4, 3, 2, 1)
 _LUHN_DOUBLED = (0, 2, 4, 6, 8, 1, 3, 5, 7, 9)
 # Excel keeps 15 significant digits, and writes zeros for the rest.
 _EXACT_BELOW = 1e15
+_ROUNDED = Fault(CODE, "The patient id is stored as a number that may have lost digits. Save it as text.")
 
 
 def normalise_id(text: str, scheme: IdScheme) -> str:
@@ -45,9 +46,7 @@ def read_id(cell: object, scheme: IdScheme) -> str | Fault | None:
         return cell
     if isinstance(cell, float):
         if not cell.is_integer() or abs(cell) >= _EXACT_BELOW:
-            return Fault(
-                CODE, "The patient id is stored as a number that may have lost digits. Save it as text."
-            )
+            return _ROUNDED
         cell = int(cell)
     if isinstance(cell, bool) or not isinstance(cell, str | int):
         return Fault(CODE, "A patient id must be text or a whole number.")
@@ -58,6 +57,10 @@ def read_id(cell: object, scheme: IdScheme) -> str | Fault | None:
 
 def read_ids(cells: Cells, scheme: IdScheme) -> tuple[pl.Series, dict[Fault, list[int]]]:
     """`read_id` of every cell: the ids, null where blank or bad, and the positions of each fault."""
+    if isinstance(cells, pl.Series) and cells.dtype.is_integer():
+        cells = cells.cast(pl.String)
+    elif isinstance(cells, pl.Series) and cells.dtype == pl.Float32:
+        cells = [_ROUNDED if cell and abs(cell) >= 2**24 else cell for cell in cells]
     if isinstance(cells, list) or cells.dtype != pl.String:
         return _one_by_one(cells if isinstance(cells, list) else cells.to_list(), scheme)
     ids, settled = cells, _settled(cells, scheme)
@@ -125,7 +128,7 @@ def _settled(ids: pl.Series, scheme: IdScheme) -> NDArray[np.bool_]:
     if scheme == "text":
         plain = ids.str.contains(_PLAIN) & (ids.str.len_bytes() <= MAX_ID_BYTES)
         return plain.fill_null(False).to_numpy()
-    shaped = ids.str.contains("^[0-9]{10}$").fill_null(False).to_numpy()
+    shaped: NDArray[np.bool_] = ids.str.contains("^[0-9]{10}$").fill_null(False).to_numpy()
     numbers = ids.cast(pl.Int64, strict=False).fill_null(0).to_numpy()
     digits = numbers[:, None] // 10 ** np.arange(9, -1, -1) % 10
     valid: NDArray[np.bool_] = digits @ np.array(_MOD_11_WEIGHTS) % 11 == 0

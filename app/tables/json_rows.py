@@ -1,4 +1,4 @@
-"""JSON rows: {"rows": [...]}, a bare list, or one object a line. Read one row at a time, however long the file."""
+"""JSON rows: {"rows": [...]}, a bare list, or one object a line. They are read one at a time."""
 
 import json
 import re
@@ -138,6 +138,7 @@ class JsonTable:
         self._text, self._limits, self.warnings = text, limits, warnings
         self._keys = Keys(vocabulary)
         self.header = self._keys.header
+        self.empty: set[int] = set()
         self.given: set[str] = set()  # The columns that any row read so far has a key for.
 
     def with_its_own_keys(self) -> "JsonTable":
@@ -189,7 +190,8 @@ class JsonTable:
         count = size = 0
 
         def block() -> Block:
-            made = Block(np.array(numbers, dtype=np.int64), columns_of(rows, len(columns)), count - len(rows))
+            broken = sorted({number for where in faulty.values() for number in where})
+            made = Block(np.array(numbers, dtype=np.int64), columns_of(rows, len(columns)), broken)
             for (column, fault), where in faulty.items():
                 made.problems.add(fault.code, column, fault.message, where)
             return made

@@ -10,6 +10,10 @@ GIB = 2**30
 # A row is held in memory whole, so it has a limit of its own: 5,000 columns of 800 bytes.
 ROW_BYTES = 4 * MIB
 
+# Even the sparsest table of patients packs less tightly than this, so a bomb is refused early.
+MOST_COMPRESSION = 400
+_ANY_COMPRESSION_BYTES = 32 * MIB
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -27,7 +31,12 @@ class Limits:
                 f"The file is over the limit of {self.body_bytes:,} bytes. Compress it or split it by rows.",
             )
 
-    def check_decompressed(self, size: int) -> None:
+    def check_decompressed(self, size: int, *, packed: int) -> None:
+        if size > max(_ANY_COMPRESSION_BYTES, MOST_COMPRESSION * packed):
+            raise TooLarge(
+                "decompressed_too_large",
+                f"The file unpacks to over {MOST_COMPRESSION} times its size. Send it uncompressed.",
+            )
         if size > self.decompressed_bytes:
             raise TooLarge(
                 "decompressed_too_large",

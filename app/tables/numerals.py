@@ -1,4 +1,4 @@
-"""Numbers as people write them, and the one question a cell cannot answer alone: which mark is the decimal."""
+"""Numbers as people write them, and the question that one cell cannot answer: which mark is the decimal."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator

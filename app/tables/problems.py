@@ -48,7 +48,7 @@ class Problems:
         *,
         count: int | None = None,
     ) -> None:
-        """Record that `rows` break a rule. Where one cause has several messages, the earliest row's stands."""
+        """Record that `rows` break a rule. Of one cause's several messages, the earliest row's stands."""
         numbers = np.asarray(rows, dtype=np.int64)
         if not len(numbers):
             return

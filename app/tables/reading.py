@@ -35,7 +35,8 @@ class Reading:
         self, table: Table, vocabulary: Vocabulary, definition: Definition, kind: Kind, options: ReadOptions
     ) -> None:
         self.problems = Problems()
-        self.rows = self.bad = 0
+        self.rows = 0
+        self.bad: list[NDArray[np.int64]] = []  # Row numbers.
         self._table, self._definition, self._kind = table, definition, kind
         self._id, self._outcome = definition.patient_id.name, definition.outcome.name
         self._damaged_id_row: int | None = None
@@ -49,9 +50,7 @@ class Reading:
             "outcomes": ([self._id, self._outcome], []),
             "scoring": (needed, [self._id]),
         }[kind]
-        self._match = match_header(
-            table.header, table.header_row, vocabulary, needed=needed, optional=[*optional, *absent]
-        )
+        self._match = match_header(table, vocabulary, needed=needed, optional=[*optional, *absent])
         places = self._match.places
         self._absent_but_there = sorted(absent & places.keys())
         self._names = sorted(places, key=lambda name: name != self._id)
@@ -71,8 +70,8 @@ class Reading:
         """Every row that could be split into cells. A bad one has the outcome SKIPPED."""
         for block in self._table.blocks([self._match.places[name] for name in self._names]):
             self.problems.merge(block.problems)
-            self.rows += len(block.numbers) + block.broken
-            self.bad += block.broken
+            self.rows += len(block.numbers) + len(block.broken)
+            self.bad.append(np.array(block.broken, dtype=np.int64))
             yield self._read(block)
 
     def _read(self, block: Block) -> Rows:
@@ -91,7 +90,7 @@ class Reading:
             outcomes[read[-1] == 0], outcomes[read[-1] == 1] = 0, 1
         ids = self._read_ids(columns.get(self._id, [None] * count), block.numbers, bad)
         outcomes[bad] = SKIPPED
-        self.bad += int(bad.sum())
+        self.bad.append(block.numbers[bad])
         return Rows(block.numbers, ids, values, outcomes)
 
     def _read_ids(self, cells: Cells, numbers: NDArray[np.int64], bad: NDArray[np.bool_]) -> pl.Series:
@@ -107,8 +106,7 @@ class Reading:
         for fault, places in faults.items():
             self.problems.add(fault.code, self._id, fault.message, numbers[places])
             bad[places] = True
-        # Otherwise the ids would keep the text of the whole block alive.
-        return ids.rechunk()
+        return ids
 
     def ignored_columns(self) -> list[str]:
         if isinstance(self._table, JsonTable):
@@ -127,8 +125,8 @@ class Reading:
                 warnings.append(f"'{name}' was declared absent, but the file has it, so it was read.")
         if self._damaged_id_row is not None:
             warnings.append(
-                f"Some ids, the first in row {self._damaged_id_row}, have an exponent or a trailing .0, as when "
-                "a spreadsheet takes them for numbers. They were kept as written, and may match no patient."
+                f"Some ids, the first in row {self._damaged_id_row}, have an exponent or a trailing .0, as "
+                "when a spreadsheet takes them for numbers. They were kept as written."
             )
         return warnings
 

@@ -42,7 +42,7 @@ def bad_quote(line: int) -> Invalid:
 
 
 def split(text: bytes, separator: str, line: int, most_cells: int) -> Iterator[Split]:
-    """Every record that is whole within `text`. One with over `most_cells` cells is given with one too many."""
+    """Every record that is whole within `text`. Cells are given up to one more than `most_cells`."""
     quoted = re.compile(rb' *+"((?:[^"]++|"")*+)("?) *+')
     plain = re.compile(b"[^%s\n]*+" % re.escape(separator.encode()))
     start = 0
@@ -65,7 +65,7 @@ def split(text: bytes, separator: str, line: int, most_cells: int) -> Iterator[S
 
 
 def scan(text: bytes, separator: str) -> Scan | None:
-    """Every record that is whole within `text`, or None if a quote stands anywhere but around a whole cell."""
+    """Every record that is whole within `text`, or None if a quote is not around a whole cell."""
     data = np.frombuffer(text, dtype=np.uint8)
     is_separator = data == ord(separator)
     feeds = np.flatnonzero(data == _LINE_FEED)

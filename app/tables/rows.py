@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from app.stacking.definition import Values
 
 PENDING = -1
-# Stands for the outcome of a row that is to be skipped, while it is kept to compare with its patient's others.
+# The outcome of a bad row, for as long as it is kept to compare with its patient's other rows.
 SKIPPED = -2
 
 
@@ -30,13 +30,15 @@ class Rows:
 
     def take(self, places: NDArray[np.integer]) -> "Rows":
         values = self.values.take(places, axis=0)
-        return Rows(self.numbers[places], self.patient_ids.gather(places), values, self.outcomes[places])
+        return Rows(self.numbers[places], self.patient_ids[places], values, self.outcomes[places])
 
     def where(self, keep: NDArray[np.bool_]) -> "Rows":
         return self if keep.all() else self.take(np.flatnonzero(keep))
 
 
 def joined(parts: Sequence[Rows]) -> Rows:
+    # An empty slice would keep the text of the ids that it was cut from in memory.
+    parts = [part for part in parts if len(part)] or parts[:1]
     if len(parts) == 1:
         return parts[0]
     return Rows(

@@ -18,7 +18,7 @@ from app.tables.rows import Rows, joined
 
 RUN_BYTES = 48 * 2**20
 MERGE_BYTES = 16 * 2**20
-PAGE_BYTES = 2**19
+PAGE_BYTES = 2**20
 
 # Among the rows of one patient, "first" puts the earliest first and "last" the latest. "file" sorts nothing.
 Order = Literal["file", "first", "last"]
@@ -36,9 +36,19 @@ def _size(rows: Rows) -> int:
 
 
 def _stable_order(ids: pl.Series) -> NDArray[np.integer]:
-    """Polars compares text by its UTF-8 bytes."""
-    frame = pl.DataFrame({"id": ids}).with_row_index("place")
-    return frame.sort("id", maintain_order=True)["place"].to_numpy()
+    """By UTF-8 bytes. The first eight that differ, sorted as integers, settle nearly all, and far faster."""
+    least, most = str(ids.min()).encode(), str(ids.max()).encode()
+    shared = next((n for n, (a, b) in enumerate(zip(least, most, strict=False)) if a != b), len(least))
+    eight = (pl.lit(ids) + "\0" * 8).cast(pl.Binary).bin.slice(shared, 8)
+    keys = pl.select(eight.bin.reinterpret(dtype=pl.UInt64, endianness="big")).to_series().to_numpy()
+    order = np.argsort(keys)
+    same = np.diff(keys[order]) == 0
+    if same.any():
+        tied = np.append(same, False) | np.append(False, same)
+        places = np.sort(order[tied])
+        frame = pl.DataFrame({"id": ids.gather(places), "place": places})
+        order[tied] = frame.sort("id", maintain_order=True)["place"].to_numpy()
+    return order
 
 
 class Spool:
@@ -82,11 +92,13 @@ class Spool:
     def _write_run(self) -> None:
         file = self._file = self._file or tempfile.TemporaryFile(prefix="stackscore-")  # noqa: SIM115
         rows, order = self._run()
-        step = max(1, PAGE_BYTES * len(rows) // _size(rows))
+        # The merge holds a page of every run, so the pages of later runs are smaller.
+        page_bytes = max(PAGE_BYTES // 16, min(PAGE_BYTES, MERGE_BYTES // (len(self._runs) + 1)))
+        step = max(1, page_bytes * len(rows) // _size(rows))
         pages = []
         for start in range(0, len(rows), step):
             page = rows.take(order[start : start + step])
-            ids = page.patient_ids.fill_null("").str.join("\n").item().encode()
+            ids = page.patient_ids.to_frame().serialize()
             pages.append(_Page(file.tell(), len(page), len(ids)))
             for part in (page.numbers.data, page.values.ravel().data, page.outcomes.data, ids):
                 file.write(part)
@@ -100,9 +112,8 @@ class Spool:
         self._file.seek(page.offset)
         for array in (numbers, values.reshape(-1), outcomes):
             self._file.readinto(array.data)
-        # No id is empty or holds a line feed.
-        ids = pl.Series([self._file.read(page.id_bytes).decode()]).str.split("\n")[0]
-        return Rows(numbers, ids.replace("", None) if self._order == "file" else ids, values, outcomes)
+        ids = pl.DataFrame.deserialize(io.BytesIO(self._file.read(page.id_bytes))).to_series()
+        return Rows(numbers, ids, values, outcomes)
 
     def unmerged(self) -> Iterator[Rows]:
         """Every row, run by run: the file's own order if nothing was sorted."""

@@ -9,11 +9,12 @@ import polars as pl
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
+from app.errors import Invalid
 from app.tables.problems import Problems
 
 Mark = Literal[".", ","]
 
-# A String or Float64 series, or a list of None, str, bool, int, float and Fault where types may be mixed.
+# A series of text, numbers or booleans, or a list that may mix None, str, bool, int, float and Fault.
 Cells = pl.Series | list[Any]
 
 # Bounds on one block, which set the memory that reading takes. Python objects are the larger by far.
@@ -36,11 +37,11 @@ class ReadOptions(BaseModel):
 
 @dataclass
 class Block:
-    """Consecutive rows. Those that could not be split into cells are only counted, in `broken`."""
+    """Consecutive rows. Those that could not be split into cells are only named, in `broken`."""
 
     numbers: NDArray[np.int64]
     columns: list[Cells]
-    broken: int = 0
+    broken: Sequence[int] = ()
     problems: Problems = field(default_factory=Problems)
 
 
@@ -48,6 +49,7 @@ class Table(Protocol):
     header: list[str]  # An unnamed column is "".
     header_row: int | None
     warnings: list[str]
+    empty: set[int]  # Columns with no name and, near the top, no values: not worth listing as ignored.
     separator: str | None  # Only in delimited text, where it hints at the decimal mark.
 
     def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
@@ -60,3 +62,7 @@ def columns_of(rows: Sequence[Sequence[Any]], width: int) -> list[Cells]:
 
 def is_blank(cell: object) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def empty_file() -> Invalid:
+    return Invalid("empty_file", "The file has no rows of data. It needs a header and at least one row.")

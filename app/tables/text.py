@@ -57,7 +57,7 @@ def _detect(start: bytes, stated: str | None) -> tuple[str | None, int]:
 
 
 class Decoder:
-    """Reads a file once. With nothing to go by, the first bytes outside ASCII choose UTF-8 or Windows-1252."""
+    """With nothing to go by, the first bytes outside ASCII choose UTF-8 or Windows-1252."""
 
     def __init__(self, stated: str | None, warnings: list[str]) -> None:
         self._stated = stated

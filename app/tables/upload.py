@@ -18,7 +18,7 @@ from app.tables.problems import Problems
 from app.tables.reading import Kind, Reading, describe, read_covariates
 from app.tables.rows import PENDING, SKIPPED, Rows, in_chunks
 from app.tables.spool import Order, Spool
-from app.tables.table import ReadOptions
+from app.tables.table import ReadOptions, empty_file
 
 __all__ = ["PENDING", "Kind", "ReadOptions", "Rows", "Upload", "read_covariates", "read_upload"]
 
@@ -32,12 +32,16 @@ class Upload:
     rows: int
     repeats: int  # The same as another row of their patient.
     superseded: int  # Passed over by duplicates=first or last.
-    skipped: int  # Passed over by invalid=skip, for the reasons in `problems`.
+    skipped_rows: NDArray[np.int64]  # Passed over by invalid=skip, for the reasons in `problems`. Ascending.
     problems: Problems
     ignored_columns: list[str]
     warnings: list[str]
     _spool: Spool
     _keep: NDArray[np.bool_] | None  # In id order. None if the spool holds nothing to drop.
+
+    @property
+    def skipped(self) -> int:
+        return len(self.skipped_rows)
 
     @property
     def kept(self) -> int:
@@ -73,7 +77,7 @@ class Upload:
 def read_upload(
     path: Path, definition: Definition, kind: Kind, options: ReadOptions, limits: Limits
 ) -> Iterator[Upload]:
-    """Raises Invalid, Unreadable or TooLarge before giving anything, however late in the file the fault is."""
+    """Raises Invalid, Unreadable or TooLarge before giving anything, however late the fault comes."""
     order: Order = "file" if kind == "scoring" else "last" if options.duplicates == "last" else "first"
     width = 0 if kind == "outcomes" else len(definition.covariates)
     with closing(Spool(width, order)) as spool:
@@ -97,14 +101,14 @@ def _fill(
             hashes.append(rows.patient_ids.hash().to_numpy())
             spool.add(rows)
     if not reading.rows:
-        raise Invalid("empty_file", "The file has no rows of data.")
+        raise empty_file()
     spool.finish()
 
     upload = Upload(
         reading.rows,
         0,
         0,
-        reading.bad,
+        np.sort(np.concatenate(reading.bad)),
         reading.problems,
         reading.ignored_columns(),
         reading.warnings(),
@@ -112,7 +116,7 @@ def _fill(
         None,
     )
     # Distinct hashes prove distinct ids, which spares most files a pass over the spool.
-    if hashes and (_has_repeats(hashes) or (reading.bad and options.invalid == "skip")):
+    if hashes and (_has_repeats(hashes) or (upload.skipped and options.invalid == "skip")):
         verdict = settle_duplicates(
             spool.merged(),
             spool.count,
@@ -121,7 +125,7 @@ def _fill(
             problems=upload.problems,
         )
         upload.repeats, upload.superseded, upload._keep = verdict.repeats, verdict.superseded, verdict.keep
-        upload.skipped += verdict.conflicting
+        upload.skipped_rows = np.sort(np.concatenate([upload.skipped_rows, *verdict.conflicting]))
     if upload.problems and (options.invalid == "refuse" or not upload.kept):
         advice = " Correct the file, or give the option invalid=skip to leave such rows out." * bool(
             upload.kept
