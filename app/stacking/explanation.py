@@ -25,9 +25,9 @@ class Explanation:
 def attribute(stack: Vectorised, means: Floats, values: Values) -> tuple[Floats, Floats]:
     """(features,) means and (n, p) values -> (scores,) bases and (n, scores, p) contributions to the risk.
 
-    A feature is credited with its weight times its distance from its mean. A product is split between its two
-    factors by their Shapley values, and a tree credits each split with the change in the node's mean (Saabas).
-    One factor a score then takes all shares from the log-odds to the risk, keeping their signs and ratios.
+    A feature is credited with its weight times its distance from its mean. A product is split between its
+    factors by their Shapley values, and a tree credits each split with the change in the node's mean
+    (Saabas). One factor a score then takes the shares from log odds to risk, keeping their signs and ratios.
     """
     layout = stack.layout
     scores, covariates = len(layout.intercept), values.shape[1]

@@ -1,22 +1,36 @@
-"""One epoch's rows in, one score out."""
+"""One epoch's rows in, one checked score out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import KFold, cross_val_predict
 
+from app.errors import Conflict, Unavailable
 from app.stacking.definition import Definition, Learner, Values
-from app.stacking.features import LARGEST, Feature, Floats, Ramp, Table, feature_matrix
-from app.stacking.score import Input, Score
+from app.stacking.features import Floats
+from app.stacking.learners.rows import SEED, Model, Rows
+from app.stacking.learners.selection import Selection, select
+from app.stacking.learners.threads import serial_blas
+from app.stacking.learners.trees import fit_forest
+from app.stacking.score import FORMAT_VERSION, Score
 from app.stacking.scorer import Scorer
+
+TOLERANCE = 1e-9
+EVENTS_A_PARAMETER = 10
+
+_CHECKED_ROWS = 1000
 
 
 @dataclass(frozen=True)
 class Fit:
+    """`out_of_fold` is each row's (n,) risk from models that were not fitted on it.
+
+    `importance` is the mean size of each covariate's contribution to a risk, as `Scorer.explain` gives them.
+    """
+
     score: Score
     out_of_fold: Floats
     provenance: dict[str, Any]
@@ -34,26 +48,115 @@ def fit_score(
     dask_scheduler: str | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Fit:
-    features: list[Feature] = []
-    inputs = []
-    for j, c in enumerate(definition.covariates):
-        seen = np.clip(values[~np.isnan(values[:, j]), j], -LARGEST, LARGEST)
-        untrained = tuple(level for code, level in enumerate(c.levels) if code not in seen)
-        inputs.append(Input(name=c.name, type=c.type, levels=c.levels, unit=c.unit, untrained=untrained))
-        features += [Table(input=j, values=tuple(row), other=0, missing=0) for row in np.eye(len(c.levels))]
-        if not c.levels and len(seen):
-            centre, scale = seen.mean(), 1 / (seen.std() or 1)
-            features.append(Ramp(input=j, low=-LARGEST, high=LARGEST, centre=centre, scale=scale, missing=0))
-            features.append(Ramp(input=j, low=0, high=0, missing=1))
-    design = feature_matrix(features, values)
-    model = LogisticRegression(solver="newton-cholesky").fit(design, outcomes)
-    folds = KFold(5, shuffle=True, random_state=0)
-    held_out = cross_val_predict(model, design, outcomes, cv=folds, method="predict_proba")[:, 1]
-    intercept, weights = float(model.intercept_[0]), model.coef_[0]
-    score = Score(
-        "logistic", "logit", tuple(inputs), intercept, tuple(features), weights, design.mean(axis=0)
+    """(n, p) baselines and their (n,) outcomes, each 0 or 1 -> a score.
+
+    The same rows in the same order give the same bytes, whatever `jobs` and `dask_scheduler` are. `progress`
+    is called in the caller's thread with fractions that rise to 1.
+    """
+    learner = learner or definition.learner
+    rows = _rows(definition, values, outcomes)
+    report = progress or (lambda fraction: None)
+    with serial_blas():
+        if learner == "forest":
+            selection = _forest(rows, jobs, lambda fraction: report(0.9 * fraction))
+        else:
+            selection = select(learner, rows, jobs, dask_scheduler, lambda fraction: report(0.9 * fraction))
+        # What is checked is what will be served: the score as it is read back from its bytes.
+        score = Score.from_bytes(selection.model.score.to_bytes())
+        scorer = Scorer([score], definition, compiled=False)
+        sample = rows[rows.sample(_CHECKED_ROWS)].values
+        difference = _check(scorer, selection.model, np.vstack([sample, _awkward(definition, sample)]))
+    importance = dict(zip(definition.positions, scorer.importance(sample)[0].tolist(), strict=True))
+    provenance = {
+        "learner": learner,
+        "rows": len(rows),
+        "events": rows.events,
+        **selection.model.facts,
+        "seed": SEED,
+        "format": FORMAT_VERSION,
+        "libraries": {name: version(name) for name in ("scikit-learn", "numpy", "scipy")},
+        "largest_difference": difference,
+    }
+    report(1.0)
+    return Fit(
+        score, selection.out_of_fold, provenance, _warnings(rows, score) + selection.warnings, importance
     )
-    scorer = Scorer([score], definition)
-    difference = float(np.abs(scorer.risks(values)[:, 0] - model.predict_proba(design)[:, 1]).max())
-    importance = dict(zip(definition.positions, scorer.importance(values[:1000])[0].tolist(), strict=True))
-    return Fit(score, held_out, {"learner": "logistic", "largest_difference": difference}, [], importance)
+
+
+def _rows(definition: Definition, values: Values, outcomes: NDArray[np.int8]) -> Rows:
+    if outcomes.ndim != 1 or values.shape != (len(outcomes), len(definition.covariates)):
+        raise ValueError(f"values {values.shape} and outcomes {outcomes.shape} do not fit the definition")
+    if not ((outcomes == 0) | (outcomes == 1)).all():
+        raise ValueError("every outcome must be 0 or 1: a pending one is neither")
+    rows = Rows(definition, np.asarray(values, dtype=np.float64), outcomes.astype(np.int8))
+    if not rows.rarer:
+        detail = (
+            f"A score needs an event and a non-event, and these rows have {rows.events} events and "
+            f"{len(rows) - rows.events} non-events. Add rows or outcomes, then close again."
+        )
+        raise Conflict("too_few_events", detail)
+    return rows
+
+
+def _forest(rows: Rows, jobs: int, progress: Callable[[float], None]) -> Selection:
+    model, out_of_bag = fit_forest(rows, jobs, progress)
+    facts = {
+        "chosen": "100% forest",
+        "reason": "The paper's random forest was asked for.",
+        "validation": "out of bag",
+        "candidates": {"forest": {"weight": 1.0, **model.facts}},
+    }
+    return Selection(Model(model.score, model.reference, facts), out_of_bag, [])
+
+
+def _awkward(definition: Definition, sample: Values) -> Values:
+    """(n, p) -> (200, p): rows with cells missing, extreme, or at any level, seen or not."""
+    rng = np.random.default_rng(SEED)
+    rows = sample[rng.integers(len(sample), size=200)]
+    for column, covariate in zip(rows.T, definition.covariates, strict=True):
+        others = [-1e308, 0.0, 1e308] if covariate.type == "number" else range(len(covariate.levels) or 2)
+        draw = rng.random(len(column))
+        column[draw < 0.2] = rng.choice(others, np.count_nonzero(draw < 0.2))
+        column[draw > 0.8] = np.nan
+    return rows
+
+
+def _check(scorer: Scorer, model: Model, values: Values) -> float:
+    difference = float(np.abs(scorer.risks(values)[:, 0] - model.reference(values)).max())
+    if not difference <= TOLERANCE:
+        detail = (
+            f"The stored score differs from scikit-learn's by {difference:.1e}, so it was not released. "
+            "Install the versions in constraints.txt and close again."
+        )
+        raise Unavailable("score_check_failed", detail)
+    return difference
+
+
+def _warnings(rows: Rows, score: Score) -> list[str]:
+    absent, constant, parameters = [], [], 0
+    for known, column in zip(score.inputs, rows.values.T, strict=True):
+        lowest, highest = np.fmin.reduce(column), np.fmax.reduce(column)
+        if np.isnan(lowest):
+            absent.append(known.name)
+        elif lowest == highest:
+            constant.append(known.name)
+        else:
+            # Rare levels are pooled or shrunk, so a long list of them counts for no more than 20.
+            parameters += min(max(len(known.levels) - len(known.untrained) - 1, 1), 20)
+    untrained = [known.name for known in score.inputs if known.untrained and known.name not in absent]
+
+    warnings = []
+    if rows.rarer < EVENTS_A_PARAMETER * max(parameters, 1):
+        kind = "events" if rows.rarer == rows.events else "non-events"
+        warnings.append(
+            f"This epoch is too small for its covariates: {rows.rarer} {kind} for {parameters} parameters, "
+            f"where {EVENTS_A_PARAMETER} for each are advised. Expect an imprecise score."
+        )
+    for names, finding in (
+        (absent, "Missing in every row, so of no effect on this score"),
+        (constant, "The same in every row that has a value, so that value has no effect on this score"),
+        (untrained, "Some levels had no rows, and a patient at one will be scored but flagged"),
+    ):
+        if names:
+            warnings.append(f"{finding}: {', '.join(names)}.")
+    return warnings

@@ -126,6 +126,6 @@ def _depths(root: NDArray[np.intp], left: NDArray[np.intp], is_leaf: NDArray[np.
     while len(nodes):
         depths[trees] = level
         splits = ~is_leaf[nodes]
-        nodes = (left[nodes[splits], None] + [0, 1]).ravel()
-        trees, level = np.repeat(trees[splits], 2), level + 1
+        nodes = np.concatenate([left[nodes[splits]], left[nodes[splits]] + 1])
+        trees, level = np.tile(trees[splits], 2), level + 1
     return depths

@@ -15,7 +15,7 @@ from app.stacking.layout import PRODUCT, RAMP, STEP, TABLE, Layout
 
 Positions = NDArray[np.intp]
 
-MAX_LOG_ODDS = 700.0
+MAX_LOG_ODDS = 600.0
 LOG2_E = 1.4426950408889634
 LN_2 = 0.6931471805599453
 

@@ -1,0 +1,154 @@
+"""Covariates as columns that a learner can fit: scaled, imputed, and with categories spelt out."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from app.stacking.definition import Values
+from app.stacking.features import LARGEST, Feature, Floats, Ramp, Table, feature_matrix
+from app.stacking.learners.rows import FOLDS, Positions, Rows, level_counts
+
+Family = Literal["effect", "missing", "levels", "rate", "curve", "cohort", "target", "interaction"]
+
+# A category with more levels than this gives a column only to those that have this many rows.
+_FEW = 20
+_LEVEL_COLUMNS = 400
+
+
+@dataclass(frozen=True)
+class Term:
+    """Some columns of the design, which share a penalty: (n, features) @ `basis`."""
+
+    family: Family
+    covariates: tuple[int, ...]
+    features: list[int]
+    basis: Floats
+
+
+@dataclass
+class Encoding:
+    """`held_out` replaces a feature made from outcomes with values that did not see the row's own."""
+
+    features: list[Feature] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)
+    held_out: dict[int, Floats] = field(default_factory=dict)
+
+    def add(self, *features: Feature) -> list[int]:
+        self.features += features
+        return list(range(len(self.features) - len(features), len(self.features)))
+
+    def add_term(self, family: Family, covariate: int, *features: Feature, scale: float = 1.0) -> None:
+        self.terms.append(Term(family, (covariate,), self.add(*features), scale * np.eye(len(features))))
+
+    def training_features(self, rows: Rows, chosen: Positions | slice) -> Floats:
+        """(chosen, features) for the rows that this encoding was made from."""
+        made = feature_matrix(self.features, rows.values[chosen])
+        for position, column in self.held_out.items():
+            made[:, position] = column[chosen]
+        return made
+
+    def means(self, values: Values) -> Floats:
+        """(features,): the mean over some thousands of evenly spread rows."""
+        return np.asarray(feature_matrix(self.features, values[:: 1 + len(values) // 5000]).mean(axis=0))
+
+
+def encode(rows: Rows, *, reach: float, most_levels: int) -> Encoding:
+    """Numbers are clipped `reach` times their usual range beyond it. A constant covariate gets no column."""
+    encoding = Encoding()
+    wide = sum(len(covariate.levels) > _FEW for covariate in rows.definition.covariates)
+    for position, covariate in enumerate(rows.definition.covariates):
+        column = np.ascontiguousarray(rows.values[:, position])
+        known = column[~np.isnan(column)]
+        if not len(known):
+            continue
+        if covariate.type == "category":
+            most = min(most_levels, max(_FEW, _LEVEL_COLUMNS // max(wide, 1)))
+            _add_category(encoding, rows, position, column, most)
+        elif covariate.type == "number":
+            _add_number(encoding, position, known, reach)
+        elif 0 < (share := float(known.mean())) < 1:
+            # A difference of two puts an even split on the scale of a standardised number (Gelman 2008).
+            ramp = Ramp(input=position, low=0, high=1, centre=share, scale=2, missing=0)
+            encoding.add_term("effect", position, ramp)
+        if len(known) < len(column):
+            levels = len(covariate.levels)
+            absent: Feature = (
+                Table(input=position, values=(0.0,) * levels, other=0, missing=1)
+                if levels
+                else Ramp(input=position, low=0, high=0, missing=1)
+            )
+            encoding.add_term("missing", position, absent)
+    if not encoding.features:
+        # scikit-learn wants a column, so it gets one of zeros and fits the intercept.
+        levels = len(rows.definition.covariates[0].levels)
+        nothing = Table(input=0, values=(0.0,) * levels, other=0, missing=0)
+        encoding.add_term("missing", 0, nothing if levels else Ramp(input=0, low=0, high=0, missing=0))
+    return encoding
+
+
+def _add_number(encoding: Encoding, position: int, known: Floats, reach: float) -> None:
+    """Standardised within fences, so that one wild value cannot flatten the rest. The median imputes."""
+    ordered = np.sort(np.clip(known, -LARGEST, LARGEST))
+    tail = (len(ordered) + 98) // 100  # A hundredth, rounded up, of all but one.
+    low, high = float(ordered[tail]), float(ordered[-1 - tail])
+    if low >= high:
+        low, high = float(ordered[0]), float(ordered[-1])
+    if high - low < 1 / LARGEST:
+        return
+    low, high = low - reach * (high - low), high + reach * (high - low)
+    ordered = np.clip(ordered, low, high)
+    centre, scale = float(ordered.mean()), 1 / float(ordered.std())
+    missing = (float(ordered[len(ordered) // 2]) - centre) * scale
+    ramp = Ramp(input=position, low=low, high=high, centre=centre, scale=scale, missing=missing)
+    encoding.add_term("effect", position, ramp)
+
+
+def _add_category(encoding: Encoding, rows: Rows, position: int, column: Floats, most: int) -> None:
+    """An indicator for each common level and, if that leaves any out, every level's event rate.
+
+    Indicators are centred and none is dropped. So no level is the reference, and a level with no training
+    rows, at zero on all of them, is scored as the average of the patients seen.
+    """
+    counts = level_counts(column, len(rows.definition.covariates[position].levels))
+    seen = np.count_nonzero(counts)
+    if seen < 2:
+        return
+    commonest = np.argsort(-counts, kind="stable")[: min(seen, most)]
+    own = np.sort(commonest if seen <= _FEW else commonest[counts[commonest] >= _FEW])
+    indicators = []
+    for level in own:
+        values = ((np.arange(len(counts)) == level) - counts[level] / counts.sum()) * (counts > 0)
+        indicators.append(Table(input=position, values=tuple(values.tolist()), other=0, missing=0))
+    if indicators:
+        encoding.add_term("effect" if seen == 2 else "levels", position, *indicators, scale=np.sqrt(2))
+    if len(own) < seen:
+        _add_rates(encoding, rows, position, column, len(counts))
+
+
+def _add_rates(encoding: Encoding, rows: Rows, position: int, column: Floats, levels: int) -> None:
+    """Target encoding (Micci-Barreca 2001), cross-fitted so that no row's column holds its own outcome."""
+    codes = np.where(np.isnan(column), levels, column).astype(np.intp)
+    folds = rows.folds()
+    cells = codes * FOLDS + folds
+    counts, events = (
+        np.bincount(cells, weights, (levels + 1) * FOLDS).astype(float).reshape(-1, FOLDS)[:-1]
+        for weights in (None, rows.outcomes)
+    )
+    total_counts, total_events = counts.sum(axis=1), events.sum(axis=1)
+    by_fold = [_shrunk(total_events - events[:, k], total_counts - counts[:, k]) for k in range(FOLDS)]
+    held_out = np.pad(by_fold, ((0, 0), (0, 1)))[folds, codes]
+    values = tuple(_shrunk(total_events, total_counts).tolist())
+    encoding.held_out[len(encoding.features)] = held_out
+    encoding.add_term("rate", position, Table(input=position, values=values, other=0, missing=0))
+
+
+def _shrunk(events: Floats, counts: Floats) -> Floats:
+    """(levels,) -> (levels,) log odds ratios, pulled to zero by a beta prior fitted by moments."""
+    rate = (events.sum() + 0.5) / (counts.sum() + 1)
+    seen = counts > 0
+    spread = ((events - rate * counts)[seen] ** 2 / counts[seen]).sum() / (rate * (1 - rate))
+    correlation = (spread - seen.sum() + 1) / max(counts.sum() - seen.sum(), 1)
+    strength = 1 / np.clip(correlation, 1e-3, 0.5) - 1
+    odds = (events + strength * rate) / (counts - events + strength * (1 - rate))
+    return np.where(seen, np.log(odds * (1 - rate) / rate), 0.0)

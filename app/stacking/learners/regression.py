@@ -1,0 +1,141 @@
+"""Logistic regressions, straight or with splines, on any number of rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy.special import expit, logit
+from sklearn.linear_model import LogisticRegression
+
+from app.stacking.features import Floats, feature_matrix
+from app.stacking.learners.encoding import Encoding, Term, encode
+from app.stacking.learners.flexible import add_cohorts, add_curves, add_interactions
+from app.stacking.learners.penalised import Curvature, Solution, curvature, solve
+from app.stacking.learners.rows import Model, Rows
+from app.stacking.score import Score
+
+# Terms are screened, and a solution started, on a sample of about this many cells.
+_SAMPLE_CELLS = 20_000_000
+_CHUNK_CELLS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Regression:
+    """`variances` bound the prior variance of a coefficient; `reach` is as `encode` takes it."""
+
+    flexible: bool
+    reach: float
+    variances: tuple[float, float]
+
+    def fit(self, rows: Rows) -> Model:
+        return self._fit(rows, final=False, jobs=1)
+
+    def refit(self, rows: Rows, folds: Sequence[Mapping[str, Any]], jobs: int) -> Model:
+        return self._fit(rows, final=True, jobs=jobs)
+
+    def _fit(self, rows: Rows, *, final: bool, jobs: int) -> Model:
+        encoding = encode(rows, reach=self.reach, most_levels=100)
+        chosen = rows.sample(max(20_000, _SAMPLE_CELLS // (50 + len(encoding.features))))
+        sample = rows[chosen]
+        design = _design(encoding.terms, encoding.training_features(rows, chosen))
+        start = np.array([logit(rows.events / len(rows))])
+        solution = self._solve(encoding.terms, design, sample, start)
+        if self.flexible:
+            risks = expit(design @ solution.coefficients)
+            add_interactions(encoding, sample, risks, _weights(encoding, solution.coefficients))
+            add_curves(encoding, sample, risks)
+            add_cohorts(encoding, sample)
+            design = _design(encoding.terms, encoding.training_features(rows, chosen))
+            solution = self._solve(encoding.terms, design, sample, solution.coefficients)
+        if len(chosen) < len(rows):
+            measure = partial(_curvature_in_chunks, encoding, rows, jobs)
+            solution = solve(measure, solution.coefficients, encoding.terms, self.variances)
+
+        # Dividing a column by the root of its penalty turns many penalties into scikit-learn's one.
+        scales = 1 / np.sqrt(solution.penalties[1:])
+        estimator = LogisticRegression(C=1.0, solver="newton-cholesky", tol=1e-9, warm_start=True)
+        estimator.classes_ = np.array([0, 1])
+        estimator.intercept_ = solution.coefficients[:1].copy()
+        estimator.coef_ = (solution.coefficients[1:] / scales)[None]
+        # scikit-learn needs the whole design at once. Where that is too large, the solution stands as it is.
+        if final and len(chosen) == len(rows):
+            estimator.fit(design[:, 1:] * scales, rows.outcomes)
+        coefficients = np.concatenate([estimator.intercept_, estimator.coef_[0] * scales])
+
+        def reference(values: Floats) -> Floats:
+            columns = _design(encoding.terms, feature_matrix(encoding.features, values))[:, 1:]
+            return np.asarray(estimator.decision_function(columns * scales))
+
+        score = Score(
+            learner="logistic",
+            link="logit",
+            inputs=rows.inputs(),
+            intercept=float(coefficients[0]),
+            features=tuple(encoding.features),
+            weights=_weights(encoding, coefficients),
+            means=encoding.means(rows.values),
+        )
+        return Model(score, reference, _facts(encoding, rows))
+
+    def _solve(self, terms: list[Term], design: Floats, rows: Rows, known: Floats) -> Solution:
+        start = np.pad(known, (0, design.shape[1] - len(known)))
+        return solve(partial(curvature, design, rows.outcomes), start, terms, self.variances)
+
+
+def _design(terms: list[Term], features: Floats) -> Floats:
+    """(n, features) -> (n, 1 + q): ones, then each term's columns."""
+    design = np.ones((1 + sum(term.basis.shape[1] for term in terms), len(features)))
+    start = 1
+    for term in terms:
+        stop = start + term.basis.shape[1]
+        np.dot(term.basis.T, features.T[term.features], out=design[start:stop])
+        start = stop
+    return design.T
+
+
+def _weights(encoding: Encoding, coefficients: Floats) -> Floats:
+    """(1 + q,) coefficients of the design -> (features,) weights that give the same log odds."""
+    weights, start = np.zeros(len(encoding.features)), 1
+    for term in encoding.terms:
+        stop = start + term.basis.shape[1]
+        np.add.at(weights, term.features, term.basis @ coefficients[start:stop])
+        start = stop
+    return weights
+
+
+def _curvature_in_chunks(encoding: Encoding, rows: Rows, jobs: int, coefficients: Floats) -> Curvature:
+    """The whole design is never held. Chunks are added in order, so the threads cannot change the sum."""
+    size = max(8192, _CHUNK_CELLS // len(encoding.features))
+
+    def measure(start: int) -> Curvature:
+        chunk = slice(start, start + size)
+        design = _design(encoding.terms, encoding.training_features(rows, chunk))
+        return curvature(design, rows.outcomes[chunk], coefficients)
+
+    parallel = Parallel(n_jobs=jobs, backend="threading", return_as="generator")
+    parts = parallel(delayed(measure)(start) for start in range(0, len(rows), size))
+    total: Curvature = next(parts)
+    for part in parts:
+        total = Curvature(
+            total.loss + part.loss, total.gradient + part.gradient, total.hessian + part.hessian
+        )
+    return total
+
+
+def _facts(encoding: Encoding, rows: Rows) -> dict[str, object]:
+    def named(family: str) -> list[str]:
+        covariates = rows.definition.covariates
+        terms = (term for term in encoding.terms if term.family == family)
+        return sorted(" × ".join(covariates[j].name for j in term.covariates) for term in terms)
+
+    return {
+        "rows": len(rows),
+        "coefficients": sum(term.basis.shape[1] for term in encoding.terms),
+        "curves": named("curve"),
+        "interactions": named("interaction"),
+        "uses_cohorts": bool(named("cohort")),
+        "uses_targets": bool(named("target")),
+    }

@@ -1,0 +1,96 @@
+"""Training rows, and the fixed ways in which they are sampled and split."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.stacking.definition import Definition, Values
+from app.stacking.features import Floats
+from app.stacking.score import Input, Score
+
+Positions = NDArray[np.intp]
+
+SEED = 0
+FOLDS = 5
+
+
+@dataclass(frozen=True, repr=False)
+class Rows:
+    """It has no repr of its values, because Dask logs the arguments of a task that fails."""
+
+    definition: Definition
+    values: Values
+    outcomes: NDArray[np.int8]
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    def __getitem__(self, chosen: Positions) -> "Rows":
+        """`chosen` is increasing, so all of the rows need no copy."""
+        if len(chosen) == len(self):
+            return self
+        return Rows(self.definition, self.values[chosen], self.outcomes[chosen])
+
+    @property
+    def events(self) -> int:
+        return int(np.count_nonzero(self.outcomes))
+
+    @property
+    def rarer(self) -> int:
+        """The count of the rarer outcome, which is what limits how much can be learnt."""
+        return min(self.events, len(self) - self.events)
+
+    def sample(self, size: int) -> Positions:
+        """At most `size` positions, increasing, with the epoch's event rate and with both outcomes."""
+        if size >= len(self):
+            return np.arange(len(self))
+        return np.sort(self._shuffled()[np.linspace(0, len(self) - 1, size).astype(np.intp)])
+
+    def folds(self, count: int = FOLDS) -> NDArray[np.int8]:
+        """(n,): each row's fold. Events are dealt round, then non-events, so each fold has its share."""
+        folds = np.empty(len(self), dtype=np.int8)
+        folds[self._shuffled()] = np.arange(len(self)) % count
+        return folds
+
+    def inputs(self) -> tuple[Input, ...]:
+        inputs = []
+        for covariate, column in zip(self.definition.covariates, self.values.T, strict=True):
+            counts = level_counts(column if covariate.levels else column[:0], len(covariate.levels))
+            untrained = tuple(level for level, n in zip(covariate.levels, counts, strict=True) if not n)
+            known = covariate.model_dump(include={"name", "type", "levels", "unit"})
+            inputs.append(Input(**known, untrained=untrained))
+        return tuple(inputs)
+
+    def _shuffled(self) -> Positions:
+        """Every position, the events first, in random order within each outcome."""
+        order = np.random.default_rng(SEED).permutation(len(self))
+        return order[np.argsort(-self.outcomes[order], kind="stable")]
+
+
+def level_counts(column: Floats, levels: int) -> Positions:
+    return np.bincount(column[~np.isnan(column)].astype(np.intp), minlength=levels)
+
+
+@dataclass(frozen=True)
+class Model:
+    """A score, and what scikit-learn makes of the same fit.
+
+    `reference` takes (n, p) values to (n,) log odds for a candidate, and to risks for a finished score.
+    """
+
+    score: Score
+    reference: Callable[[Values], Floats]
+    facts: dict[str, Any]
+
+
+class Candidate(Protocol):
+    """A way of fitting log odds that can be cross-validated and blended."""
+
+    def fit(self, rows: Rows) -> Model:
+        """On the training rows of one fold, with one thread."""
+
+    def refit(self, rows: Rows, folds: Sequence[Mapping[str, Any]], jobs: int) -> Model:
+        """On the whole epoch, knowing the facts of the folds' models."""

@@ -1,0 +1,111 @@
+"""What each learner tries, and the cross-validation that decides among them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, logit
+
+from app.stacking.definition import Learner, Values
+from app.stacking.features import Floats
+from app.stacking.learners.blend import blend_weights, log_loss, merge
+from app.stacking.learners.cluster import Tasks
+from app.stacking.learners.regression import Regression
+from app.stacking.learners.rows import FOLDS, Candidate, Model, Rows
+from app.stacking.learners.threads import serial_blas
+from app.stacking.learners.trees import Boosting
+
+# Beyond this, half of an epoch says as much about a candidate as four fifths would, at a quarter of the cost.
+_LARGE_ROWS, _LARGE_CELLS = 200_000, 20_000_000
+_PREDICT_AT_ONCE = 16_384
+
+
+@dataclass(frozen=True)
+class Selection:
+    model: Model
+    out_of_fold: Floats
+    warnings: list[str]
+
+
+def _candidates(learner: Learner, rows: Rows) -> tuple[dict[str, Candidate], str]:
+    """The candidates, the favourite first, and why these."""
+    if learner == "logistic":
+        plain = Regression(flexible=False, reach=20, variances=(1, 1))
+        return {"linear": plain}, "Logistic regression was asked for."
+    if learner == "boosting":
+        return {"boosting": Boosting()}, "Boosting was asked for."
+    needed = max(50, 2 * len(rows.definition.covariates))
+    if rows.rarer < needed:
+        reason = (
+            f"The rarer outcome occurred {rows.rarer} times, and curves and trees need {needed}, "
+            "so a strongly regularised linear model was fitted."
+        )
+        return {"linear": Regression(flexible=False, reach=0.25, variances=(0, 0.25))}, reason
+    candidates: dict[str, Candidate] = {
+        "spline": Regression(flexible=True, reach=0.25, variances=(0, 4)),
+        "linear": Regression(flexible=False, reach=0.25, variances=(0, 4)),
+        "boosting": Boosting(),
+    }
+    return candidates, "These weights gave the least held-out log loss, with a slight preference for splines."
+
+
+def select(
+    learner: Learner, rows: Rows, jobs: int, dask_scheduler: str | None, progress: Callable[[float], None]
+) -> Selection:
+    """Cross-validate the learner's candidates, weigh them, and refit those that earn a weight."""
+    candidates, reason = _candidates(learner, rows)
+    count = 2 if len(rows) > _LARGE_ROWS or rows.values.size > _LARGE_CELLS else min(FOLDS, len(rows))
+    folds = rows.folds(count)
+    functions = [partial(_hold_out, c, fold, count) for c in candidates.values() for fold in range(count)]
+    tasks = Tasks(rows, functions, lambda done: progress(0.7 * done / len(functions)))
+    results = iter(tasks.run(jobs, dask_scheduler))
+
+    held_out = np.empty((len(candidates), len(rows)))
+    fold_facts: dict[str, list[dict[str, Any]]] = {name: [] for name in candidates}
+    for own, name in zip(held_out, candidates, strict=True):
+        for fold in range(count):
+            own[folds == fold], facts = next(results)
+            fold_facts[name] += [facts] if facts else []
+    weights = blend_weights(held_out, rows.outcomes, favourite=0)
+
+    members: list[tuple[float, Model]] = []
+    tried: dict[str, dict[str, Any]] = {}
+    for (name, candidate), weight, own in zip(candidates.items(), weights.tolist(), held_out, strict=True):
+        tried[name] = {"weight": weight, "log_loss": round(log_loss(own, rows.outcomes), 6)}
+        if weight:
+            model = candidate.refit(rows, fold_facts[name], jobs)
+            members.append((weight, model))
+            tried[name] |= model.facts
+        progress(0.7 + 0.3 * len(tried) / len(candidates))
+
+    def reference(values: Values) -> Floats:
+        return np.asarray(expit(sum(weight * model.reference(values) for weight, model in members)))
+
+    blended = weights @ held_out
+    facts = {
+        "chosen": " + ".join(f"{own['weight']:.0%} {name}" for name, own in tried.items() if own["weight"]),
+        "reason": reason,
+        "validation": f"{count}-fold cross-validation",
+        "log_loss": round(log_loss(blended, rows.outcomes), 6),
+        "candidates": tried,
+        "tasks": len(functions),
+        "tasks_on_dask": tasks.on_cluster,
+    }
+    score = merge(learner, [(weight, model.score) for weight, model in members])
+    return Selection(Model(score, reference, facts), expit(blended), tasks.warnings)
+
+
+def _hold_out(candidate: Candidate, fold: int, count: int, rows: Rows) -> tuple[Floats, dict[str, Any]]:
+    """One fold's log odds from a model that saw none of its rows, in scaling, screening or stopping."""
+    inside: NDArray[np.bool_] = rows.folds(count) == fold
+    training, held = rows[np.flatnonzero(~inside)], np.flatnonzero(inside)
+    if not training.rarer:
+        # The epoch's only event, or non-event, is in this fold. Jeffreys's prior keeps the rate off 0 and 1.
+        return np.full(len(held), logit((training.events + 0.5) / (len(training) + 1))), {}
+    with serial_blas():
+        model = candidate.fit(training)
+        chunks = np.array_split(held, 1 + len(held) // _PREDICT_AT_ONCE)
+        return np.concatenate([model.reference(rows.values[chunk]) for chunk in chunks]), model.facts

@@ -1,0 +1,175 @@
+"""Histogram boosting and the paper's random forest, fitted by scikit-learn and copied into plain arrays."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+from numpy.typing import NDArray
+from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
+
+from app.stacking.features import Floats, feature_matrix
+from app.stacking.learners.encoding import Encoding, encode
+from app.stacking.learners.rows import SEED, Model, Positions, Rows
+from app.stacking.learners.threads import openmp_threads
+from app.stacking.score import LEAF, NODE, Link, Score, Tree
+from app.stacking.scorer import Scorer
+
+FOREST_TREES = 500
+FOREST_BYTES = 40_000_000
+# A tree held to its share of FOREST_BYTES has some 1,600 leaves, and gains little from more rows than these.
+_FOREST_ROWS, _ROWS_A_TREE = 250_000, 50_000
+_BOOSTING_ROWS, _BOOSTING_CELLS = 1_000_000, 100_000_000
+
+
+class Boosting:
+    """Shallow trees. In each fold a part of the training rows says when to stop; the refit takes the mean."""
+
+    def fit(self, rows: Rows) -> Model:
+        # With so few of the rarer outcome, none can be spared to stop on.
+        return self._fit(rows, None if rows.rarer >= 40 else 25, jobs=1)
+
+    def refit(self, rows: Rows, folds: Sequence[Mapping[str, Any]], jobs: int) -> Model:
+        counts = [fold["trees"] for fold in folds]
+        return self._fit(rows, math.ceil(1.2 * sum(counts) / len(counts)) if counts else 25, jobs)
+
+    def _fit(self, rows: Rows, trees: int | None, jobs: int) -> Model:
+        encoding = _encode(rows)
+        chosen = rows.sample(min(_BOOSTING_ROWS, _BOOSTING_CELLS // len(encoding.features)))
+        estimator = HistGradientBoostingClassifier(
+            learning_rate=0.1,
+            max_iter=trees or 300,
+            max_depth=4 if rows.rarer < 10_000 else 6,
+            min_samples_leaf=min(40, 1 + len(chosen) // 20),
+            l2_regularization=10.0,
+            max_features=0.5,
+            early_stopping=trees is None,
+            validation_fraction=0.15,
+            n_iter_no_change=12,
+            tol=1e-5,
+            random_state=SEED,
+        )
+        # Threads leave the trees as they are, but on a small epoch they cost more than they save.
+        with openmp_threads(effective_n_jobs(jobs) if len(chosen) > 100_000 else 1):
+            estimator.fit(encoding.training_features(rows, chosen), rows.outcomes[chosen])
+
+        def reference(values: Floats) -> Floats:
+            with openmp_threads(1):
+                return np.asarray(estimator.decision_function(feature_matrix(encoding.features, values)))
+
+        intercept, copied = boosted_trees(estimator)
+        score = replace(_bare(encoding, rows, "boosting", "logit"), intercept=intercept, trees=copied)
+        return Model(
+            score, reference, {"rows": len(chosen), "trees": len(copied), "depth": estimator.max_depth}
+        )
+
+
+def fit_forest(rows: Rows, jobs: int, progress: Callable[[float], None]) -> tuple[Model, Floats]:
+    """The forest (Breiman 2001), and each row's (n,) risk from the trees that did not draw it."""
+    encoding = _encode(rows)
+    bare = _bare(encoding, rows, "forest", "identity")
+    chosen = rows.sample(_FOREST_ROWS)
+    # Each tree also adds a few digits to the header.
+    nodes = (FOREST_BYTES - len(bare.to_bytes()) - 8 * FOREST_TREES) // (FOREST_TREES * NODE.itemsize)
+    drawn = min(len(chosen), _ROWS_A_TREE)
+    estimator = RandomForestClassifier(
+        min_samples_leaf=max(min(5, 1 + drawn // 20), drawn // 2500),
+        max_leaf_nodes=max(2, nodes // 2),
+        max_samples=drawn,
+        warm_start=True,
+        random_state=SEED,
+        n_jobs=jobs,
+    )
+    features = encoding.training_features(rows, chosen).astype(np.float32, order="C")
+    # Growing it in steps gives the same trees, and something to report.
+    for count in range(100, FOREST_TREES + 1, 100):
+        estimator.set_params(n_estimators=count, oob_score=count == FOREST_TREES)
+        estimator.fit(features, rows.outcomes[chosen])
+        progress(count / FOREST_TREES)
+
+    def reference(values: Floats) -> Floats:
+        return np.asarray(estimator.predict_proba(feature_matrix(encoding.features, values))[:, 1])
+
+    score = replace(bare, trees=forest_trees(estimator))
+    held_out = np.empty(len(rows))
+    held_out[chosen] = estimator.oob_decision_function_[:, 1]
+    # No tree saw the rows beyond the sample, so the whole forest may judge them.
+    rest = np.delete(np.arange(len(rows)), chosen)
+    scorer = Scorer([score], rows.definition)
+    for start in range(0, len(rest), _FOREST_ROWS):
+        some = rest[start : start + _FOREST_ROWS]
+        held_out[some] = scorer.risks(rows.values[some])[:, 0]
+    estimator.set_params(n_jobs=1)  # Its threads add the trees up in no fixed order.
+    facts = {"rows": len(chosen), "trees": FOREST_TREES, "smallest_leaf": estimator.min_samples_leaf}
+    return Model(score, reference, facts), held_out
+
+
+def _encode(rows: Rows) -> Encoding:
+    return encode(rows, reach=20, most_levels=8)
+
+
+def _bare(encoding: Encoding, rows: Rows, learner: str, link: Link) -> Score:
+    """The score before it has its trees."""
+    weights = np.zeros(len(encoding.features))
+    features, means = tuple(encoding.features), encoding.means(rows.values)
+    return Score(learner, link, rows.inputs(), 0.0, features, weights, means)
+
+
+def boosted_trees(estimator: HistGradientBoostingClassifier) -> tuple[float, tuple[Tree, ...]]:
+    """The intercept and trees of a booster fitted on numbers with none missing.
+
+    scikit-learn has no public way to these. Its version is bounded, and every fit checks the copy.
+    """
+    trees = []
+    for (predictor,) in estimator._predictors:
+        nodes = predictor.nodes
+        splits = np.flatnonzero(nodes["is_leaf"] == 0)
+        left, right, count, value = nodes["left"], nodes["right"], nodes["count"], nodes["value"].copy()
+        # Only its leaves carry the learning rate, so the inner nodes' means are made afresh.
+        for node in splits[::-1]:
+            a, b = left[node], right[node]
+            value[node] = (count[a] * value[a] + count[b] * value[b]) / count[node]
+        trees.append(_tree(splits, nodes["feature_idx"], nodes["num_threshold"], left, right, value))
+    return float(estimator._baseline_prediction.item()), tuple(trees)
+
+
+def forest_trees(estimator: RandomForestClassifier) -> tuple[Tree, ...]:
+    """Trees whose leaves add up to the forest's risk."""
+    trees = []
+    for tree in (member.tree_ for member in estimator.estimators_):
+        splits = np.flatnonzero(tree.children_left >= 0)
+        value = tree.value[:, 0, 1] / len(estimator.estimators_)
+        threshold = _double_threshold(tree.threshold)
+        trees.append(_tree(splits, tree.feature, threshold, tree.children_left, tree.children_right, value))
+    return tuple(trees)
+
+
+def _double_threshold(threshold: Floats) -> Floats:
+    """The largest double that a forest, which first rounds it to float32, would send left."""
+    nearest = threshold.astype(np.float32)
+    below = np.where(nearest > threshold, np.nextafter(nearest, np.float32(-np.inf)), nearest)
+    middle = (below.astype(np.float64) + np.nextafter(below, np.float32(np.inf))) / 2
+    return np.where(middle.astype(np.float32) == below, middle, np.nextafter(middle, -np.inf))
+
+
+def _tree(
+    splits: Positions,
+    feature: NDArray[Any],
+    threshold: Floats,
+    left: NDArray[Any],
+    right: NDArray[Any],
+    value: Floats,
+) -> Tree:
+    """Renumber a tree whose parents precede their children, so that siblings are side by side."""
+    place = np.zeros(len(value), dtype=np.intp)
+    place[left[splits]] = 1 + 2 * np.arange(len(splits))
+    place[right[splits]] = place[left[splits]] + 1
+    tree = np.zeros(len(value), dtype=NODE)
+    tree["feature"] = LEAF
+    tree["value"][place] = value
+    tree["feature"][place[splits]] = feature[splits]
+    tree["threshold"][place[splits]] = threshold[splits]
+    tree["left"][place[splits]] = place[left[splits]]
+    return tree
