@@ -67,6 +67,10 @@ class Forbidden(StackscoreError):
     """The caller is known, and may not do this."""
 
 
+class Incomplete(StackscoreError):
+    """The caller left out data that only the caller can fetch."""
+
+
 class Throttled(StackscoreError):
     """The caller failed to sign in too often."""
 

@@ -1,0 +1,57 @@
+"""Finds the migrations and runs them."""
+
+from functools import cache
+from pathlib import Path
+
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import Connection
+
+from app.db.database import Database
+from app.errors import Conflict
+
+
+def _config() -> Config:
+    package = Path(__file__).resolve().parent.parent
+    # A wheel carries the migrations inside the package; a checkout has them beside it.
+    folder = package / "migrations" if (package / "migrations").is_dir() else package.parent / "migrations"
+    config = Config()
+    config.set_main_option("script_location", str(folder).replace("%", "%%"))
+    return config
+
+
+@cache
+def known_revisions() -> tuple[str, ...]:
+    """The schema versions that this program knows, newest first."""
+    return tuple(script.revision for script in ScriptDirectory.from_config(_config()).walk_revisions())
+
+
+def schema_revision(db: Connection) -> str | None:
+    return MigrationContext.configure(db).get_current_revision()
+
+
+def refuse_newer(revision: str | None) -> None:
+    if revision is not None and revision not in known_revisions():
+        raise Conflict(
+            "schema_too_new",
+            f"This data has schema {revision}, from a newer stackscore than this one, which knows up to "
+            f"{known_revisions()[0]}. Nothing was changed. Upgrade stackscore.",
+        )
+
+
+def upgrade(db: Connection, revision: str = "head") -> None:
+    """Within a `write`, whose lock makes processes that start together take turns."""
+    refuse_newer(schema_revision(db))
+    config = _config()
+    config.attributes["connection"] = db
+    command.upgrade(config, revision)
+
+
+def migrate(database: Database) -> None:
+    with database.read() as db:
+        if schema_revision(db) == known_revisions()[0]:
+            return
+    with database.write() as db:
+        upgrade(db)

@@ -1,0 +1,288 @@
+"""The schema. The migrations build it, and a test holds the two equal. `docs/storage.md` gives the reasons.
+
+The current epoch, definition and stack are the highest-numbered rows of their tables. Columns named
+`*_audit_id` place a change in the one order of all changes, so the past can be read as of any audit row.
+"""
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    CheckConstraint,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    SmallInteger,
+    Table,
+    Text,
+    text,
+)
+
+from app.db.types import Json, PatientId, Serial, UtcTime
+
+metadata = MetaData(
+    naming_convention={
+        "pk": "pk_%(table_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_name)s",
+        "ck": "ck_%(table_name)s_%(constraint_name)s",
+    }
+)
+
+
+def _unique_where(name: str, column: str, condition: str) -> Index:
+    return Index(name, column, unique=True, sqlite_where=text(condition), postgresql_where=text(condition))
+
+
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("id", Serial, primary_key=True),
+    Column("name", Text, nullable=False),
+    Column("role", Text, nullable=False),
+    Column("sha256", Text, nullable=False, unique=True),
+    Column("from_settings", Boolean, nullable=False),
+    Column("created_at", UtcTime, nullable=False),
+    Column("expires_at", UtcTime),
+    Column("revoked_at", UtcTime),
+    CheckConstraint("role IN ('admin', 'data', 'ehr', 'analyst')", name="role"),
+)
+
+sessions = Table(
+    "sessions",
+    metadata,
+    Column("sha256", Text, primary_key=True),
+    Column("kind", Text, nullable=False),
+    Column("token_id", BigInteger, ForeignKey("tokens.id"), nullable=False),
+    Column("created_at", UtcTime, nullable=False),
+    Column("expires_at", UtcTime, nullable=False),
+    CheckConstraint("kind IN ('session', 'link')", name="kind"),
+)
+
+failed_sign_ins = Table(
+    "failed_sign_ins",
+    metadata,
+    Column("address", Text, nullable=False, index=True),
+    Column("at", UtcTime, nullable=False, index=True),
+)
+
+seen_jwts = Table(
+    "seen_jwts",
+    metadata,
+    Column("digest", Text, primary_key=True),
+    Column("expires_at", UtcTime, nullable=False, index=True),
+)
+
+# Triggers refuse UPDATE and DELETE here. `audit_head` shows when rows have been cut from the end.
+audit = Table(
+    "audit",
+    metadata,
+    Column("id", Serial, primary_key=True, autoincrement=False),
+    Column("at", UtcTime, nullable=False),
+    Column("token_id", BigInteger),
+    Column("actor", Text, nullable=False),
+    Column("action", Text, nullable=False),
+    Column("details", Json, nullable=False),
+    Column("hash", Text, nullable=False),
+    Index("ix_audit_action", "action", "id"),
+)
+
+audit_head = Table(
+    "audit_head",
+    metadata,
+    Column("audit_id", BigInteger, nullable=False),
+    Column("hash", Text, nullable=False),
+)
+
+definitions = Table(
+    "definitions",
+    metadata,
+    Column("version", Integer, primary_key=True, autoincrement=False),
+    Column("document", Json, nullable=False),
+    Column("created_at", UtcTime, nullable=False),
+)
+
+# The row of a closing epoch is also its job: the columns from `on_pending` on say how to fit, and who is.
+epochs = Table(
+    "epochs",
+    metadata,
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("state", Text, nullable=False),
+    Column("rows", BigInteger, nullable=False, default=0),
+    Column("events", BigInteger, nullable=False, default=0),
+    Column("pending", BigInteger, nullable=False, default=0),
+    Column("opened_at", UtcTime, nullable=False),
+    Column("closed_at", UtcTime),
+    Column("last_error", Text),
+    Column("on_pending", Text),
+    Column("learner", Text),
+    Column("closed_by", BigInteger),
+    Column("progress", Double),
+    Column("attempts", Integer, nullable=False, default=0),
+    Column("lease", Text),
+    Column("lease_expires_at", UtcTime),
+    CheckConstraint("state IN ('open', 'fitting', 'review', 'closed')", name="state"),
+    CheckConstraint('events >= 0 AND pending >= 0 AND events + pending <= "rows"', name="counts"),
+    CheckConstraint("lease IS NULL OR state = 'fitting'", name="lease"),
+    CheckConstraint("(state = 'closed') = (closed_at IS NOT NULL)", name="closed"),
+)
+
+batches = Table(
+    "batches",
+    metadata,
+    Column("id", Serial, primary_key=True),
+    Column("epoch", Integer, ForeignKey("epochs.number"), nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("state", Text, nullable=False, index=True),
+    Column("definition_version", Integer, ForeignKey("definitions.version"), nullable=False),
+    Column("sha256", Text, index=True),
+    Column("options", Json),
+    Column("receipt", Json),
+    Column("relies_on", Json),
+    Column("lease_expires_at", UtcTime),
+    Column("stored_audit_id", BigInteger),
+    Column("taken_back_audit_id", BigInteger),
+    CheckConstraint("kind IN ('observations', 'outcomes', 'baseline')", name="kind"),
+    CheckConstraint("state IN ('staging', 'stored', 'taken_back', 'abandoned')", name="state"),
+    CheckConstraint("(state IN ('stored', 'taken_back')) = (stored_audit_id IS NOT NULL)", name="stored"),
+    CheckConstraint("(state = 'taken_back') = (taken_back_audit_id IS NOT NULL)", name="taken_back"),
+    sqlite_autoincrement=True,
+)
+
+idempotency_keys = Table(
+    "idempotency_keys",
+    metadata,
+    Column("sha256", Text, primary_key=True),
+    Column("batch_id", BigInteger, ForeignKey("batches.id"), nullable=False, index=True),
+)
+
+# What one batch newly said of one patient: a baseline, an outcome, or both. Rows are never updated, and count
+# only while their batch is `stored`. There is no foreign key: checking one row by row slows a bulk load.
+revisions = Table(
+    "revisions",
+    metadata,
+    Column("epoch", Integer, primary_key=True),
+    Column("patient_id", PatientId, primary_key=True),
+    Column("revision", Integer, primary_key=True),
+    Column("batch_id", BigInteger, nullable=False),
+    Column("definition_version", Integer, nullable=False),
+    Column("covariates", LargeBinary),
+    Column("outcome", SmallInteger),
+    CheckConstraint("outcome = 0 OR outcome = 1", name="outcome"),
+    CheckConstraint("covariates IS NOT NULL OR outcome IS NOT NULL", name="says_something"),
+    sqlite_with_rowid=False,
+)
+
+scores = Table(
+    "scores",
+    metadata,
+    Column("id", Serial, primary_key=True),
+    Column("epoch", Integer, ForeignKey("epochs.number")),
+    Column("generation", Integer, nullable=False),
+    Column("index", Integer, nullable=False),
+    Column("state", Text, nullable=False),
+    Column("learner", Text, nullable=False),
+    Column("sha256", Text, nullable=False),
+    Column("created_at", UtcTime, nullable=False),
+    Column("provenance", Json, nullable=False),
+    Column("reason", Text),
+    CheckConstraint("state IN ('review', 'rejected', 'in_service', 'withdrawn', 'retired')", name="state"),
+    _unique_where("one_score_an_epoch", "epoch", "state <> 'rejected'"),
+)
+
+# Apart from `scores`, so that listing them or changing a state never moves megabytes.
+score_contents = Table(
+    "score_contents",
+    metadata,
+    Column("score_id", BigInteger, ForeignKey("scores.id"), primary_key=True),
+    Column("summary", Text),
+    Column("payload", LargeBinary, nullable=False),
+    Column("out_of_fold", LargeBinary),
+)
+
+stacks = Table(
+    "stacks",
+    metadata,
+    Column("version", Integer, primary_key=True, autoincrement=False),
+    Column("generation", Integer, nullable=False),
+    Column("score_ids", Json, nullable=False),
+    Column("created_at", UtcTime, nullable=False),
+)
+
+restarts = Table(
+    "restarts",
+    metadata,
+    Column("id", Serial, primary_key=True),
+    Column("epoch", Integer, nullable=False),
+    Column("holdout_fraction", Double, nullable=False),
+    Column("key", LargeBinary, nullable=False),
+    Column("cancelled_at", UtcTime),
+    CheckConstraint("holdout_fraction > 0 AND holdout_fraction <= 1", name="holdout_fraction"),
+    _unique_where("one_restart_an_epoch", "epoch", "cancelled_at IS NULL"),
+)
+
+# Each way in which an epoch's patients have been served. More than one row means a mixed epoch.
+servings = Table(
+    "servings",
+    metadata,
+    Column("epoch", Integer, ForeignKey("epochs.number"), primary_key=True),
+    Column("stack_version", Integer, ForeignKey("stacks.version"), primary_key=True),
+    Column("with_holdout", Boolean, primary_key=True),
+)
+
+# No foreign keys: every look-up writes here, and on PostgreSQL each would lock the same few parent rows.
+accesses = Table(
+    "accesses",
+    metadata,
+    Column("id", Serial, primary_key=True),
+    Column("at", UtcTime, nullable=False),
+    Column("token_id", BigInteger),
+    Column("actor", Text, nullable=False),
+    Column("channel", Text, nullable=False),
+    Column("patient_id", PatientId, nullable=False, index=True),
+    Column("epoch", Integer, nullable=False),
+    Column("stack_version", Integer, nullable=False),
+    Column("definition_version", Integer, nullable=False),
+    Column("baseline_epoch", Integer, nullable=False),
+    Column("baseline_revision", Integer, nullable=False),
+    Column("withheld", Boolean, nullable=False),
+    Column("risks_checksum", BigInteger, nullable=False),
+)
+
+# The access record of everyone in one export: who they were follows from the filter, as of the audit row.
+exports = Table(
+    "exports",
+    metadata,
+    Column("audit_id", BigInteger, ForeignKey("audit.id"), primary_key=True),
+    Column("epoch", Integer, ForeignKey("epochs.number"), nullable=False),
+    Column("stack_version", Integer, ForeignKey("stacks.version"), nullable=False),
+    Column("definition_version", Integer, ForeignKey("definitions.version"), nullable=False),
+    Column("restart_id", BigInteger, ForeignKey("restarts.id")),
+    Column("filter", Json, nullable=False),
+)
+
+actions = Table(
+    "actions",
+    metadata,
+    Column("epoch", Integer, ForeignKey("epochs.number"), primary_key=True),
+    Column("patient_id", PatientId, primary_key=True),
+    Column("score_id", BigInteger, ForeignKey("scores.id"), primary_key=True),
+    Column("status", Text, nullable=False),
+    Column("audit_id", BigInteger, ForeignKey("audit.id"), nullable=False),
+    CheckConstraint("status IN ('acted', 'declined')", name="status"),
+)
+
+cards = Table(
+    "cards",
+    metadata,
+    Column("uuid", Text, primary_key=True),
+    Column("suggestion_uuid", Text, nullable=False),
+    Column("patient_id", PatientId, nullable=False, index=True),
+    Column("epoch", Integer, ForeignKey("epochs.number"), nullable=False),
+    Column("score_id", BigInteger, ForeignKey("scores.id"), nullable=False),
+    Column("issued_at", UtcTime, nullable=False),
+)
