@@ -1,0 +1,54 @@
+"""Writing down what was served. It is committed before the answer leaves, so no answer goes unrecorded."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from sqlalchemy import Connection, insert
+from sqlalchemy.dialects import postgresql, sqlite
+
+from app.db.tables import accesses, servings
+from app.services.actors import Actor
+from app.services.records import Record
+from app.services.registry import Registry
+from app.services.scoring import Scored
+
+_INSERT = insert(accesses)
+
+
+def access_row(
+    registry: Registry, actor: Actor, channel: str, record: Record, scored: Scored, row: int
+) -> dict[str, Any]:
+    return {
+        "at": datetime.now(UTC),
+        "token_id": actor.token_id,
+        "actor": actor.name,
+        "channel": channel,
+        "patient_id": record.patient_id,
+        "epoch": registry.epoch,
+        "stack_version": registry.stack.version,
+        "definition_version": registry.definition_version,
+        "baseline_epoch": record.epoch,
+        "baseline_revision": record.revision,
+        "withheld": bool(scored.withheld[row]),
+        "risks_checksum": scored.checksum(row),
+    }
+
+
+def record_accesses(db: Connection, registry: Registry, rows: list[dict[str, Any]]) -> None:
+    if rows:
+        note_serving(db, registry)
+        db.execute(_INSERT, rows)
+
+
+def note_serving(db: Connection, registry: Registry) -> None:
+    """Note that this epoch has served someone under this stack. Restarts and mixed-epoch warnings depend on it."""
+    if not registry.serving_noted:
+        statement = sqlite.insert(servings) if db.dialect.name == "sqlite" else postgresql.insert(servings)
+        db.execute(
+            statement.on_conflict_do_nothing(),
+            {
+                "epoch": registry.epoch,
+                "stack_version": registry.stack.version,
+                "with_holdout": registry.holdout is not None,
+            },
+        )

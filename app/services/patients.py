@@ -1,0 +1,97 @@
+"""One patient at a time: recording a baseline, and erasure."""
+
+import numpy as np
+import polars as pl
+from sqlalchemy import Connection, delete, select, update
+
+from app.db.database import Database, pause_serving
+from app.db.tables import batches, epochs, metadata, revisions
+from app.errors import Conflict, NotFound
+from app.services import audit, staging
+from app.services.actors import Actor
+from app.services.comparison import Contended, Tally, compare
+from app.services.records import BATCH_STATE, IN_ORDER, fold, of_patient, revisions_of
+from app.services.registry import Registry, read_registry
+from app.stacking.definition import Values
+from app.tables.ids import normalise_id
+from app.tables.upload import PENDING, Rows
+
+
+def unknown_patient() -> NotFound:
+    return NotFound("unknown_patient", "No baseline is stored for this patient. Check the id, or record one.")
+
+
+def normalised_id(registry: Registry, patient_id: str) -> str:
+    if registry.definition_or_none is None:
+        raise unknown_patient()
+    return normalise_id(patient_id, registry.definition.patient_id.scheme)
+
+
+def has_baseline(db: Connection, registry: Registry, patient_id: str) -> bool:
+    """In the current epoch."""
+    history = revisions_of(db, registry.epoch, [normalised_id(registry, patient_id)])
+    return any(row.state == "stored" for row in history)
+
+
+def record_baseline(
+    db: Connection,
+    registry: Registry,
+    *,
+    actor: Actor,
+    patient_id: str,
+    values: Values,
+    correct: bool = False,
+) -> None:
+    """Store (p,) values, read under `registry.definition`. A repeat changes nothing, and is always allowed."""
+    ids = pl.Series([normalised_id(registry, patient_id)])
+    rows = Rows(np.array([1]), ids, values[None], np.array([PENDING], dtype=np.int8))
+    rehearsal = Tally()
+    compare(db, registry, rows, rehearsal, batch_id=None, correct=correct)
+    if rehearsal.unchanged:
+        return
+    registry.require_open()
+    rehearsal.raise_if_refused()
+
+    staging.abandon_lapsed(db)
+    batch_id = staging.begin(db, registry, "baseline")
+    tally = Tally()
+    try:
+        staging.stage(db, compare(db, registry, rows, tally, batch_id=batch_id, correct=correct))
+    except Contended:
+        raise Conflict(
+            "upload_in_progress",
+            "An upload in progress holds this patient. Try again shortly.",
+            retry_after=2,
+        ) from None
+    staging.commit(db, actor, batch_id, tally)
+
+
+def erase_patient(database: Database, *, actor: Actor, patient_id: str) -> None:
+    """Remove a person from every table. Scores fitted on their rows are aggregates, and stay."""
+    with database.write() as db:
+        pause_serving(db)
+        patient_id = normalised_id(read_registry(db), patient_id)
+        history = db.execute(
+            select(revisions, BATCH_STATE).where(of_patient(db, revisions, patient_id)).order_by(*IN_ORDER)
+        ).all()
+        if not history:
+            raise unknown_patient()
+        staging.abandon(db, batches.c.id.in_([row.batch_id for row in history]))
+        for record in fold(row for row in history if row.state == "stored"):
+            db.execute(
+                update(epochs)
+                .where(epochs.c.number == record.epoch)
+                .values(
+                    rows=epochs.c.rows - 1,
+                    events=epochs.c.events - int(record.outcome == 1),
+                    pending=epochs.c.pending - int(record.outcome is None),
+                )
+            )
+        # Found by column, so that a table added later cannot be forgotten here.
+        removed = {
+            table.name: db.execute(delete(table).where(of_patient(db, table, patient_id))).rowcount
+            for table in metadata.sorted_tables
+            if "patient_id" in table.c
+        }
+        audit.record(db, actor, "patient.erased", rows_removed=removed)
+    database.flush_log()
