@@ -1,0 +1,48 @@
+"""Lets requests that arrive together share one trip to the database."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Generic, TypeVar
+
+Asked = TypeVar("Asked")
+Answer = TypeVar("Answer")
+
+MOST_AT_ONCE = 256
+
+
+class Batcher(Generic[Asked, Answer]):
+    """Nothing waits to fill a batch: a lone request goes at once, and those that come meanwhile go next.
+
+    The work has a thread of its own, so it neither blocks the event loop nor queues behind uploads.
+    """
+
+    def __init__(self, work: Callable[[list[Asked]], Sequence[Answer]]) -> None:
+        self._work = work
+        self._thread = ThreadPoolExecutor(1)
+        self._waiting: list[tuple[Asked, asyncio.Future[Answer]]] = []
+        self._draining: asyncio.Task[None] | None = None
+
+    async def submit(self, asked: Asked) -> Answer:
+        future: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
+        self._waiting.append((asked, future))
+        if self._draining is None or self._draining.done():
+            self._draining = asyncio.create_task(self._drain())
+        return await future
+
+    def close(self) -> None:
+        self._thread.shutdown()
+
+    async def _drain(self) -> None:
+        loop = asyncio.get_running_loop()
+        while batch := self._waiting[:MOST_AT_ONCE]:
+            del self._waiting[:MOST_AT_ONCE]
+            try:
+                answers = await loop.run_in_executor(self._thread, self._work, [asked for asked, _ in batch])
+                for (_, future), answer in zip(batch, answers, strict=True):
+                    if not future.done():
+                        future.set_result(answer)
+            except Exception as error:
+                for _, future in batch:
+                    if not future.done():
+                        future.set_exception(error)

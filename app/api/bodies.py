@@ -1,0 +1,121 @@
+"""Large bodies, in and out, in bounded memory."""
+
+import hashlib
+import tempfile
+from collections.abc import AsyncIterator, Generator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from fastapi import Request
+from fastapi.responses import StreamingResponse
+from starlette.concurrency import run_in_threadpool
+from starlette.datastructures import UploadFile
+from starlette.types import Receive, Scope, Send
+
+from app.errors import Invalid
+
+PIECE_BYTES = 2**20
+
+_FILE = {"type": "string", "format": "binary"}
+_ROWS = {"type": "array", "items": {"type": "object"}}
+UPLOAD_BODY: dict[str, Any] = {
+    "requestBody": {
+        "required": True,
+        "description": "A table in any accepted format, which is told by its content.",
+        "content": {
+            "application/json": {
+                "schema": {"type": "object", "required": ["rows"], "properties": {"rows": _ROWS}}
+            },
+            "multipart/form-data": {
+                "schema": {"type": "object", "required": ["file"], "properties": {"file": _FILE}}
+            },
+            "application/octet-stream": {"schema": _FILE},
+        },
+    }
+}
+
+
+@dataclass(frozen=True)
+class Received:
+    path: Path
+    sha256: str
+
+
+def allow_body_of(request: Request, size: int) -> None:
+    """Raise this request's limit, which the middleware holds. Only do so once the caller is known."""
+    request.scope["body_limit"] = size
+
+
+@asynccontextmanager
+async def received_file(request: Request, *, limit: int) -> AsyncIterator[Received]:
+    """The raw body or the multipart field `file`, whole, in a private temporary file."""
+    allow_body_of(request, limit)
+    if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
+        async with saved(request.stream()) as received:
+            yield received
+        return
+    async with request.form(max_files=1) as form:
+        file = form.get("file")
+        if not isinstance(file, UploadFile):
+            raise Invalid(
+                "no_file", "The form has no whole file in the field `file`. With curl: -F file=@PATH."
+            )
+        if len(form.multi_items()) > 1:
+            raise Invalid("unknown_field", "The form takes only `file`. Give options in the query string.")
+        async with saved(pieces_of(file)) as received:
+            yield received
+
+
+async def pieces_of(file: UploadFile) -> AsyncIterator[bytes]:
+    while piece := await file.read(PIECE_BYTES):
+        yield piece
+
+
+@asynccontextmanager
+async def saved(pieces: AsyncIterator[bytes]) -> AsyncIterator[Received]:
+    digest = hashlib.sha256()
+    with tempfile.TemporaryDirectory(prefix="stackscore-") as folder:
+        path = Path(folder) / "upload"
+        with path.open("wb") as file:
+
+            def keep(content: bytearray) -> None:
+                digest.update(content)
+                file.write(content)
+
+            waiting = bytearray()
+            async for piece in pieces:
+                waiting += piece
+                if len(waiting) >= PIECE_BYTES:
+                    await run_in_threadpool(keep, waiting)
+                    waiting = bytearray()
+            keep(waiting)
+        yield Received(path, digest.hexdigest())
+
+
+class Download(StreamingResponse):
+    """Takes the first piece at once, so that a refusal is still an error status and not a broken stream.
+
+    Build it off the event loop. However the response ends, the generator is closed, and with it its snapshot.
+    """
+
+    def __init__(
+        self,
+        pieces: Generator[bytes, None, None],
+        media_type: str,
+        *,
+        filename: str | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> None:
+        self._pieces = pieces
+        super().__init__(chain([next(pieces, b"")], pieces), media_type=media_type, headers=headers)
+        if filename:
+            self.headers["Content-Disposition"] = f'attachment; filename="{filename}"'
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await super().__call__(scope, receive, send)
+        finally:
+            await run_in_threadpool(self._pieces.close)

@@ -1,0 +1,71 @@
+"""Prometheus metrics. Requests are summed over a server's processes; the registry's state is read at each scrape."""
+
+import os
+from collections.abc import Iterator
+from functools import cache
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
+from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.multiprocess import MultiProcessCollector
+from prometheus_client.registry import Collector
+
+from app.services.epochs import Epoch
+from app.services.registry import EpochState, Stack
+
+SECONDS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30, 120)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self._own = CollectorRegistry()
+        requests = Counter(
+            "stackscore_requests", "Requests answered.", ["method", "route", "status"], registry=self._own
+        )
+        seconds = Histogram(
+            "stackscore_request_seconds",
+            "Time to answer.",
+            ["method", "route"],
+            buckets=SECONDS,
+            registry=self._own,
+        )
+        self._requests, self._seconds = cache(requests.labels), cache(seconds.labels)
+
+    def observe(self, method: str, route: str, status: int, seconds: float) -> None:
+        self._requests(method, route, status).inc()
+        self._seconds(method, route).observe(seconds)
+
+    def render(self, epoch: Epoch, stack: Stack) -> bytes:
+        requests = self._own
+        if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
+            requests = CollectorRegistry()
+            MultiProcessCollector(requests)  # type: ignore[no-untyped-call]
+        return generate_latest(requests) + generate_latest(_RegistryState(epoch, stack))
+
+
+class _RegistryState(Collector):
+    def __init__(self, epoch: Epoch, stack: Stack) -> None:
+        self.epoch, self.stack = epoch, stack
+
+    def collect(self) -> Iterator[Metric]:
+        epoch, stack = self.epoch, self.stack
+        for name, meaning, value in (
+            ("epoch", "The current epoch.", epoch.epoch),
+            ("epoch_rows", "Patients with a baseline in it.", epoch.rows),
+            ("epoch_pending", "Those with no outcome yet.", epoch.pending),
+            (
+                "epoch_close_failed",
+                "1 if its last close did not end in a score.",
+                epoch.last_error is not None,
+            ),
+            ("stack_scores", "Scores in service.", len(stack.score_ids)),
+            ("stack_version", "The stack's version.", stack.version),
+            ("stack_generation", "The stack's generation.", stack.generation),
+        ):
+            yield GaugeMetricFamily(f"stackscore_{name}", meaning, value)
+        states = GaugeMetricFamily(
+            "stackscore_epoch_state", "1 for the current epoch's state.", labels=["state"]
+        )
+        for state in get_args(EpochState):
+            states.add_metric([state], epoch.state == state)
+        yield states

@@ -1,0 +1,90 @@
+"""What happens to every request: an id, a limit on its body, a log line, metrics, and no traceback."""
+
+import re
+import secrets
+import time
+
+from fastapi import Request
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from app.api.metrics import Metrics
+from app.api.problems import respond
+from app.errors import StackscoreError, TooLarge
+from app.logs import log
+
+BODY_BYTES = 16 * 2**20  # Uploads have a limit of their own.
+_REQUEST_ID = re.compile(rb"[A-Za-z0-9._-]{8,64}")
+_METHODS = {"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"}
+
+
+class Envelope:
+    def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
+        self.app = app
+        self.metrics = metrics
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self.app(scope, receive, send)
+        began = time.perf_counter()
+        headers = dict(scope["headers"])
+        given = headers.get(b"x-request-id", b"")
+        request_id = given.decode() if _REQUEST_ID.fullmatch(given) else secrets.token_hex(8)
+        declared = int(headers.get(b"content-length", 0))
+        received = 0
+        status = None
+
+        async def receive_within_limit() -> Message:
+            nonlocal received
+            _check_size(scope, declared)
+            message = await receive()
+            received += len(message.get("body", b""))
+            _check_size(scope, received)
+            return message
+
+        async def send_marked(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                own = message["headers"] = list(message.get("headers", ()))
+                if not any(name == b"cache-control" for name, _ in own):
+                    own.append((b"cache-control", b"no-store"))
+                own += [(b"x-request-id", request_id.encode()), (b"x-content-type-options", b"nosniff")]
+            await send(message)
+
+        try:
+            await self.app(scope, receive_within_limit, send_marked)
+        except ClientDisconnect:
+            status = 499
+        except Exception as error:
+            log("request.failed", request_id=request_id, error=error)
+            # Once an answer has begun, leaving it unfinished makes the server drop the connection, so that
+            # the client cannot take half a download for the whole.
+            if status is None:
+                detail = (
+                    f"Something went wrong in the service. Its log has more under request id {request_id}."
+                )
+                response = respond(Request(scope), StackscoreError("internal_error", detail))
+                await response(scope, receive, send_marked)
+        finally:
+            # The route's template and never its path, which may hold a patient id.
+            route = getattr(scope.get("route"), "path_format", "unmatched")
+            method = scope["method"] if scope["method"] in _METHODS else "OTHER"
+            seconds = time.perf_counter() - began
+            self.metrics.observe(method, route, status or 499, seconds)
+            log(
+                "request",
+                request_id=request_id,
+                method=method,
+                route=route,
+                status=status,
+                seconds=round(seconds, 4),
+            )
+
+
+def _check_size(scope: Scope, size: int) -> None:
+    limit = scope.get("body_limit", BODY_BYTES)
+    if size > limit:
+        raise TooLarge(
+            "body_too_large", f"The body is over the limit of {limit:,} bytes. Send less at a time."
+        )

@@ -1,0 +1,117 @@
+"""Epochs, and closing them."""
+
+import asyncio
+import time
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Response
+from pydantic import Field
+from starlette.concurrency import run_in_threadpool
+
+from app.api.auth import Admin, Anyone
+from app.api.bodies import Download
+from app.api.parameters import Numbered, Paged, Whole
+from app.api.routes.scores import TABLE
+from app.api.service import Running, Service
+from app.services import closing
+from app.services.epochs import Epoch, describe_epoch, list_epochs
+from app.services.pages import Page
+from app.services.predictions import predictions_of
+from app.services.training import OnPending
+from app.stacking.definition import Learner
+from app.stacking.fields import Document, Text
+from app.tables.download import MEDIA_TYPES, Format, encode
+
+router = APIRouter(tags=["epochs"])
+
+
+class Close(Document):
+    epoch: Whole | None = Field(
+        default=None, description="Name it, and a retry can never close the next one."
+    )
+    pending: OnPending = "refuse"
+    learner: Learner | None = Field(default=None, description="By default, the definition's.")
+
+
+class Rejection(Document):
+    reason: Text | None = None
+
+
+def _read(service: Service, number: int | None) -> Epoch:
+    with service.database.read() as db:
+        return describe_epoch(db, service.settings, number)
+
+
+@router.post(
+    "/epochs/close", status_code=202, responses={200: {"model": Epoch, "description": "The fit has ended."}}
+)
+async def close_epoch(
+    actor: Admin,
+    service: Running,
+    response: Response,
+    close: Close | None = None,
+    wait: Annotated[float, Query(ge=0, le=86_400, description="Seconds to wait for the fit to end.")] = 0,
+) -> Epoch:
+    """Seal the epoch, fit a score, append it, and open the next. A fit that fails leaves the epoch open."""
+    deadline = time.monotonic() + wait
+    number = await run_in_threadpool(
+        closing.close_epoch, service.database, service.settings, actor=actor, **dict(close or Close())
+    )
+    epoch = await run_in_threadpool(_read, service, number)
+    while epoch.state == "fitting" and time.monotonic() < deadline:
+        await asyncio.sleep(0.1)
+        epoch = await run_in_threadpool(_read, service, number)
+    response.headers["Location"] = f"/epochs/{number}"
+    response.status_code = 202 if epoch.state == "fitting" else 200
+    return epoch
+
+
+@router.get("/epochs")
+def read_epochs(_: Anyone, service: Running, paging: Paged) -> Page[Epoch]:
+    with service.database.read() as db:
+        return list_epochs(db, service.settings, paging)
+
+
+@router.get("/epochs/current")
+def read_current_epoch(_: Anyone, service: Running) -> Epoch:
+    return _read(service, None)
+
+
+@router.get("/epochs/{epoch:int}")
+def read_epoch(_: Anyone, service: Running, epoch: Numbered) -> Epoch:
+    return _read(service, epoch)
+
+
+@router.post("/epochs/{epoch}/cancel")
+def cancel_fit(actor: Admin, service: Running, epoch: Numbered) -> Epoch:
+    """Stop a running fit, and reopen the epoch."""
+    with service.database.write() as db:
+        closing.cancel_fit(db, actor=actor, epoch=epoch)
+        return describe_epoch(db, service.settings, epoch)
+
+
+@router.post("/epochs/{epoch}/approve")
+def approve_score(actor: Admin, service: Running, epoch: Numbered) -> Epoch:
+    """Put the score under review into service, and open the next epoch."""
+    with service.database.write() as db:
+        closing.approve_score(db, actor=actor, epoch=epoch)
+        return describe_epoch(db, service.settings, epoch)
+
+
+@router.post("/epochs/{epoch}/reject")
+def reject_score(
+    actor: Admin, service: Running, epoch: Numbered, rejection: Rejection | None = None
+) -> Epoch:
+    """Refuse the score under review, and reopen the epoch."""
+    with service.database.write() as db:
+        closing.reject_score(db, actor=actor, epoch=epoch, reason=rejection.reason if rejection else None)
+        return describe_epoch(db, service.settings, epoch)
+
+
+@router.get("/epochs/{epoch}/predictions", **TABLE)
+def read_predictions(_: Admin, service: Running, epoch: Numbered, format: Format = "csv") -> Response:
+    """The out-of-fold risks and outcomes behind that epoch's model card, with no ids."""
+    with service.database.read() as db:
+        frames = predictions_of(db, epoch)
+    pieces = (piece for piece in encode(frames, format))
+    return Download(pieces, MEDIA_TYPES[format], filename=f"predictions-epoch-{epoch}.{format}")

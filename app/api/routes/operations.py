@@ -1,0 +1,75 @@
+"""Probes, metrics, the audit trail and backups."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import PlainTextResponse
+from pydantic import BaseModel
+
+from app.api.auth import Admin, Anyone
+from app.api.bodies import Download
+from app.api.parameters import Paged
+from app.api.service import Running
+from app.services import audit
+from app.services.audit import AuditEntry
+from app.services.backups import back_up
+from app.services.epochs import describe_epoch
+from app.services.pages import Page
+from app.services.registry import read_registry
+from app.services.startup import check_ready
+from app.services.verification import Verification, verify
+from app.stacking.fields import Name
+
+router = APIRouter(tags=["operations"])
+
+
+class Probe(BaseModel):
+    status: Literal["ok"] = "ok"
+
+
+@router.get("/health")
+async def health() -> Probe:
+    """The process is alive. It says nothing of the database."""
+    return Probe()
+
+
+@router.get("/ready")
+def ready(service: Running) -> Probe:
+    """The database answers, and has this program's schema."""
+    check_ready(service.database)
+    return Probe()
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+def metrics(_: Anyone, service: Running, request: Request) -> Response:
+    with service.database.read() as db:
+        epoch, stack = describe_epoch(db, service.settings), read_registry(db).stack
+    return Response(request.app.state.metrics.render(epoch, stack), media_type="text/plain; version=0.0.4")
+
+
+@router.get("/audit")
+def read_audit_trail(
+    _: Admin, service: Running, paging: Paged, action: Name | None = None
+) -> Page[AuditEntry]:
+    """Newest first."""
+    with service.database.read() as db:
+        return audit.list_entries(db, paging, action=action)
+
+
+@router.get("/verify")
+def verify_registry(
+    _: Admin,
+    service: Running,
+    anchor: Annotated[str | None, Query(description="The `head` of an earlier check.")] = None,
+) -> Verification:
+    """Check the audit trail, and every score's hash."""
+    with service.database.read() as db:
+        return verify(db, anchor=anchor)
+
+
+@router.get("/backup", response_class=Response, responses={200: {"content": {"application/zip": {}}}})
+def download_backup(actor: Admin, service: Running) -> Response:
+    """The whole registry as one file, patient data included."""
+    filename = f"stackscore-{datetime.now(UTC):%Y%m%dT%H%M%SZ}.zip"
+    return Download(back_up(service.database, actor=actor), "application/zip", filename=filename)

@@ -1,0 +1,99 @@
+"""The stack, and its life cycle."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+from pydantic import BaseModel, Field
+
+from app.api.auth import Admin, Anyone
+from app.api.parameters import Numbered, Paged, Whole
+from app.api.service import Running
+from app.services import restarts, stack
+from app.services.pages import Page
+from app.services.restarts import Restart
+from app.services.stack import StackInService, StoredScore
+from app.stacking.fields import Document, Number, Text
+from app.stacking.holdout import holdout_cost, optimal_holdout_size
+from app.stacking.published import PublishedScore
+
+router = APIRouter(tags=["stack"])
+
+
+class Withdrawal(Document):
+    from_index: Whole
+    reason: Text = Field(description="Kept in the audit trail for ever, so it must name no patient.")
+
+
+class RestartRequest(Document):
+    holdout_fraction: Number = Field(gt=0, lt=1)
+
+
+class HoldoutCosts(Document):
+    population: int = Field(ge=2, le=10**10, description="N, the patients in an epoch.")
+    k1: float = Field(ge=0, le=1e12, description="The expected cost for a patient with no score.")
+    a: float = Field(gt=0, le=1e12, description="With a score fitted on n, that cost is a·n^−b + c.")
+    b: float = Field(gt=0, le=10)
+    c: float = Field(ge=0, le=1e12)
+
+
+class HoldoutSize(BaseModel):
+    size: int
+    holdout_fraction: float
+    cost: float
+
+
+@router.get("/stack")
+def read_stack(_: Anyone, service: Running) -> StackInService:
+    with service.database.read() as db:
+        return stack.describe_stack(db, service.settings)
+
+
+@router.get("/stack/history")
+def list_scores(_: Anyone, service: Running, paging: Paged) -> Page[StoredScore]:
+    """Every score on record: in service, under review, rejected, withdrawn, or retired by a restart."""
+    with service.database.read() as db:
+        return stack.list_scores(db, paging)
+
+
+@router.get("/stack/holdout-size")
+def advise_holdout_size(_: Anyone, costs: Annotated[HoldoutCosts, Query()]) -> HoldoutSize:
+    """The n that minimises k1·n + (a·n^−b + c)(N − n): Haidar-Wehbe et al., arXiv 2202.06374."""
+    size = optimal_holdout_size(**dict(costs))
+    return HoldoutSize(
+        size=size, holdout_fraction=size / costs.population, cost=holdout_cost(size, **dict(costs))
+    )
+
+
+@router.get("/stack/{index:int}")
+def read_score(_: Anyone, service: Running, index: Numbered) -> StoredScore:
+    with service.database.read() as db:
+        return stack.describe_score(db, index)
+
+
+@router.post("/stack/import", status_code=201)
+def import_score(actor: Admin, service: Running, published: PublishedScore) -> StackInService:
+    """Begin an empty stack with a published logistic score."""
+    with service.database.write() as db:
+        stack.import_score(db, actor=actor, published=published)
+        return stack.describe_stack(db, service.settings)
+
+
+@router.post("/stack/withdraw")
+def withdraw_scores(actor: Admin, service: Running, withdrawal: Withdrawal) -> StackInService:
+    """Take a score and every later one out of service. They stay on record."""
+    with service.database.write() as db:
+        stack.withdraw_scores(db, actor=actor, **dict(withdrawal))
+        return stack.describe_stack(db, service.settings)
+
+
+@router.post("/stack/restart")
+def plan_restart(actor: Admin, service: Running, restart: RestartRequest) -> Restart:
+    """Hold patients out for an epoch, and begin a new stack from them. They go without scores meanwhile."""
+    with service.database.write() as db:
+        return restarts.plan_restart(db, actor=actor, holdout_fraction=restart.holdout_fraction)
+
+
+@router.delete("/stack/restart", status_code=204)
+def cancel_restart(actor: Admin, service: Running) -> None:
+    with service.database.write() as db:
+        restarts.cancel_restart(db, actor=actor)

@@ -1,0 +1,7 @@
+"""Adds the dashboard to the app."""
+
+from fastapi import FastAPI
+
+
+def install_dashboard(app: FastAPI) -> None:
+    pass

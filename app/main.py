@@ -1,0 +1,72 @@
+"""Builds the web application. `uvicorn --factory app.main:create_app` runs it as it is."""
+
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager
+from importlib.metadata import version
+
+from fastapi import FastAPI
+
+from app.api import documentation, problems
+from app.api.metrics import Metrics
+from app.api.middleware import Envelope
+from app.api.routes import epochs, operations, patients, registry, reports, scores, stack, tokens, uploads
+from app.api.service import Service
+from app.dashboard.site import install_dashboard
+from app.ehr.reading import covariates_of_bundle
+from app.ehr.site import install_ehr
+from app.logs import configure_logs
+from app.services.startup import prepare
+from app.settings import Settings, load_settings
+from app.worker.embedded import embedded_worker
+
+
+def create_app(settings: Settings | None = None) -> FastAPI:
+    """With no settings, they are read from the environment. Nothing connects until the app is started."""
+    settings = settings or load_settings()
+    configure_logs(settings.log_level)
+    app = FastAPI(
+        title="stackscore",
+        version=version("stackscore"),
+        summary="The registry of a stacked clinical risk score.",
+        lifespan=_running,
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        strict_content_type=False,  # It guards cookies from other sites, and the API takes none.
+        # FastAPI's own telemetry would export paths and validation errors, which hold patient data.
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.service = Service(settings, read_bundle=covariates_of_bundle)
+    app.state.metrics = Metrics()
+    problems.install(app)
+    # Routes are tried in order, so the busiest come first.
+    for routes in (
+        patients,
+        scores,
+        uploads,
+        registry,
+        epochs,
+        stack,
+        reports,
+        tokens,
+        operations,
+        documentation,
+    ):
+        app.include_router(routes.router)
+    documentation.describe_problems(app)
+    install_ehr(app)
+    install_dashboard(app)
+    app.add_middleware(Envelope, metrics=app.state.metrics)
+    return app
+
+
+@asynccontextmanager
+async def _running(app: FastAPI) -> AsyncIterator[None]:
+    service: Service = app.state.service
+    with ExitStack() as running:
+        running.callback(service.close)
+        prepare(service.database, service.settings)
+        if service.settings.worker:
+            running.enter_context(embedded_worker(service.settings))
+        yield
