@@ -1,0 +1,138 @@
+"""`stackscore serve` and `stackscore worker`."""
+
+import os
+import signal
+import socket
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from app.errors import Unavailable
+
+if TYPE_CHECKING:
+    from app.settings import Settings
+
+# How long requests in flight have to end, once the server is told to stop.
+GRACE_SECONDS = 30
+
+UVICORN: dict[str, Any] = {
+    "log_config": None,
+    "access_log": False,  # It prints paths, which hold patient ids.
+    "server_header": False,
+    "timeout_graceful_shutdown": GRACE_SECONDS,
+}
+
+
+def serve(
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65_535, help="0 takes any free port.")] = 8000,
+    workers: Annotated[int, typer.Option(min=1, max=256, help="API processes.")] = 1,
+    no_worker: Annotated[
+        bool, typer.Option("--no-worker", help="Start no fit worker: `stackscore worker` runs elsewhere.")
+    ] = False,
+) -> None:
+    """Migrate the database, then run the API and one fit worker."""
+    _exit_on_signals()
+    from app.logs import configure_logs, log
+    from app.settings import load_settings
+    from app.worker.embedded import embedded_worker
+
+    settings = load_settings()
+    configure_logs(settings.log_level)
+    # The port comes first: a start that is going to fail must not use up the one showing of the admin token.
+    with listening(host, port) as listener, ExitStack() as running:
+        from app.main import create_app
+
+        # This process keeps the one fit worker, however many API processes there are.
+        app = create_app(settings.model_copy(update={"worker": False}))
+        _prepare(settings)
+        if settings.worker and not no_worker:
+            running.enter_context(embedded_worker(settings))
+        log("server.listening", url=url_of(listener), workers=workers)
+        if workers == 1:
+            import uvicorn
+
+            server = uvicorn.Server(uvicorn.Config(app, **UVICORN))
+            server.run([listener])
+            started = server.started
+        else:
+            started = _run_several(listener, workers)
+    if not started:
+        raise Unavailable("not_started", "The API did not start. The log above says why.")
+
+
+def worker() -> None:
+    """Run a fit worker alone, for deployments that keep it apart from the API."""
+    _exit_on_signals()
+    from app.db.database import Database
+    from app.db.migrate import migrate
+    from app.logs import configure_logs
+    from app.settings import load_settings
+    from app.worker.loop import run_worker, stop_on_signals
+
+    settings = load_settings()
+    configure_logs(settings.log_level)
+    with closing(Database(settings.database_url)) as database:
+        migrate(database)
+    run_worker(settings, stop_on_signals())
+
+
+@contextmanager
+def listening(host: str, port: int) -> Iterator[socket.socket]:
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        # Of a name with both kinds of address, such as localhost, the IPv4 one.
+        family, _, _, _, address = min(found, key=lambda each: each[0] != socket.AF_INET)
+        made = socket.create_server(address, family=family, backlog=2048)
+    except (OSError, UnicodeError) as error:
+        reason = str(getattr(error, "strerror", None) or "not a host name").partition(" (")[0]
+        raise Unavailable(
+            "cannot_listen", f"Cannot listen on {host}:{port}: {reason}. Choose another --host or --port."
+        ) from None
+    # asyncio turns off Nagle's delay only on sockets that name TCP as their protocol.
+    with socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP, made.detach()) as listener:
+        yield listener
+
+
+def url_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _exit_on_signals() -> None:
+    """Being told to stop is a success. uvicorn raises the signal again when it has drained."""
+
+    def leave(*_: object) -> None:
+        raise SystemExit(0)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, leave)
+
+
+def _prepare(settings: "Settings") -> None:
+    """The app does this too, but there a failure would be a traceback, once for each process."""
+    from app.db.database import Database
+    from app.services.startup import prepare
+
+    with closing(Database(settings.database_url)) as database:
+        prepare(database, settings)
+
+
+def _run_several(listener: socket.socket, workers: int) -> bool:
+    """Until told to stop. False if a process could not start."""
+    import uvicorn
+    from uvicorn.config import STARTUP_FAILURE
+    from uvicorn.supervisors import Multiprocess
+
+    # Each process counts into files of its own there, and whichever answers /metrics sums them all.
+    with tempfile.TemporaryDirectory(prefix="stackscore-metrics-") as counts:
+        os.environ.update(PROMETHEUS_MULTIPROC_DIR=counts, STACKSCORE_WORKER="false")
+        config = uvicorn.Config(
+            "app.main:create_app", factory=True, workers=workers, timeout_worker_healthcheck=60, **UVICORN
+        )
+        supervisor = Multiprocess(config, sockets=[listener])
+        supervisor.run()
+    return all(process.exitcode != STARTUP_FAILURE for process in supervisor.processes)

@@ -1,0 +1,324 @@
+"""One method for each of the service's routes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
+from typing import Any, Literal, Self, Unpack, cast
+from urllib.parse import quote
+
+import httpx
+
+from stackscore_client.answers import (
+    AuditEntry,
+    Batch,
+    Calculated,
+    DefinitionVersion,
+    Document,
+    Epoch,
+    HoldoutSize,
+    NewToken,
+    PatientSequence,
+    Receipt,
+    Restart,
+    Revision,
+    Role,
+    Served,
+    SignInLink,
+    Stack,
+    StoredScore,
+    Token,
+    Value,
+    Verification,
+)
+from stackscore_client.connection import Connection
+from stackscore_client.errors import Unavailable
+from stackscore_client.options import Format, Learner, OnPending, Reading
+from stackscore_client.transfers import Destination, Progress, Table
+
+
+class Client:
+    """Threads may share one. It never retries by itself.
+
+    `timeout` is in seconds. It leaves out uploads, downloads and checks, whose time grows with the data.
+    """
+
+    def __init__(
+        self,
+        url: str = "http://127.0.0.1:8000",
+        token: str | None = None,
+        *,
+        timeout: float | None = 60,
+        transport: httpx.BaseTransport | None = None,
+    ) -> None:
+        self._connection = Connection(url, token, timeout, transport)
+        self._call, self._pages = self._connection.call, self._connection.pages
+        self.url = self._connection.url
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.disconnect()
+
+    def disconnect(self) -> None:
+        """Not `close`, which in a registry means an epoch."""
+        self._connection.close()
+
+    # The definition
+
+    def define(self, definition: Mapping[str, Any]) -> Document:
+        return cast(Document, self._call("PUT", "/registry", body=definition))
+
+    def definition(self) -> Document:
+        return cast(Document, self._call("GET", "/registry"))
+
+    def definition_history(self) -> Iterator[DefinitionVersion]:
+        return self._pages("/registry/history")
+
+    # Batches
+
+    def upload_observations(
+        self,
+        table: Table,
+        *,
+        epoch: int | None = None,
+        correct: bool = False,
+        idempotency_key: str | None = None,
+        progress: Progress | None = None,
+        **reading: Unpack[Reading],
+    ) -> Receipt:
+        """Store baselines, with or without outcomes. `table` is a path, bytes, a binary file, or rows."""
+        query = {"epoch": epoch, "correct": correct, **reading}
+        return cast(
+            Receipt, self._connection.upload("/observations", table, query, progress, idempotency_key)
+        )
+
+    def upload_outcomes(
+        self,
+        table: Table,
+        *,
+        epoch: int,
+        correct: bool = False,
+        idempotency_key: str | None = None,
+        progress: Progress | None = None,
+        **reading: Unpack[Reading],
+    ) -> Receipt:
+        """Join outcomes to the baselines of `epoch`, which must be open."""
+        query = {"epoch": epoch, "correct": correct, **reading}
+        return cast(Receipt, self._connection.upload("/outcomes", table, query, progress, idempotency_key))
+
+    def batches(self, *, epoch: int | None = None) -> Iterator[Batch]:
+        return self._pages("/batches", {"epoch": epoch})
+
+    def batch(self, batch_id: int) -> Batch:
+        return cast(Batch, self._call("GET", f"/batches/{batch_id:d}"))
+
+    def take_back(self, batch_id: int) -> Batch:
+        return cast(Batch, self._call("DELETE", f"/batches/{batch_id:d}", slow=True))
+
+    # One patient
+
+    def set_baseline(
+        self,
+        patient_id: str,
+        covariates: Mapping[str, Value],
+        *,
+        epoch: int | None = None,
+        correct: bool = False,
+        explain: bool = False,
+    ) -> PatientSequence:
+        """Store this epoch's baseline. `covariates` may instead be a FHIR Bundle."""
+        body = covariates if covariates.get("resourceType") == "Bundle" else {"covariates": covariates}
+        query = {"epoch": epoch, "correct": correct, "explain": explain}
+        return cast(PatientSequence, self._call("PUT", f"{_patient(patient_id)}/baseline", query, body))
+
+    def sequence(self, patient_id: str, *, explain: bool = False) -> PatientSequence:
+        path = f"{_patient(patient_id)}/scores"
+        return cast(PatientSequence, self._call("GET", path, {"explain": explain or None}))
+
+    def record_action(
+        self,
+        patient_id: str,
+        index: int,
+        status: Literal["acted", "declined"] = "acted",
+        *,
+        epoch: int | None = None,
+        correct: bool = False,
+    ) -> PatientSequence:
+        path, action = f"{_patient(patient_id)}/actions", {"index": index, "status": status, "epoch": epoch}
+        return cast(PatientSequence, self._call("POST", path, {"correct": correct}, action))
+
+    def history(self, patient_id: str) -> Iterator[Served]:
+        """What the patient was served, newest first, recomputed from the stored revisions."""
+        return self._pages(f"{_patient(patient_id)}/history")
+
+    def revisions(self, patient_id: str) -> Iterator[Revision]:
+        return self._pages(f"{_patient(patient_id)}/revisions")
+
+    def erase(self, patient_id: str) -> None:
+        self._call("DELETE", _patient(patient_id), slow=True)
+
+    # Many patients
+
+    def calculate(
+        self, table: Table, *, progress: Progress | None = None, **reading: Unpack[Reading]
+    ) -> Calculated:
+        """Score rows, in their order, and store no patient."""
+        return cast(Calculated, self._connection.upload("/scores", table, reading, progress))
+
+    def export(
+        self,
+        destination: Destination,
+        *,
+        format: Format = "csv",
+        cohort: str | None = None,
+        where: Mapping[str, str | Sequence[str]] | None = None,
+        top: int | None = None,
+        index: int | None = None,
+        progress: Progress | None = None,
+    ) -> int:
+        """Write every patient's sequence, and give the size in bytes. `where` maps covariates to levels."""
+        conditions = [
+            f"{name}={level}"
+            for name, levels in (where or {}).items()
+            # No levels at all is sent as a blank one, which is refused: it must not mean everyone.
+            for level in ([levels] if isinstance(levels, str) else levels or [""])
+        ]
+        query = {"format": format, "cohort": cohort, "where": conditions, "top": top, "index": index}
+        return self._connection.download("/scores", query, destination, progress)
+
+    # Epochs
+
+    def epochs(self) -> Iterator[Epoch]:
+        return self._pages("/epochs")
+
+    def epoch(self, epoch: int | None = None) -> Epoch:
+        """By default, the current one."""
+        return cast(Epoch, self._call("GET", "/epochs/current" if epoch is None else f"/epochs/{epoch:d}"))
+
+    def close_epoch(
+        self, epoch: int, *, pending: OnPending = "refuse", learner: Learner | None = None, wait: float = 0
+    ) -> Epoch:
+        """Seal the epoch and fit its score. It must be named, so that a retry can never close the next.
+
+        After up to `wait` seconds, `state` is `closed`, `review`, `fitting`, or `open` if the fit failed.
+        """
+        body = {"epoch": epoch, "pending": pending, "learner": learner}
+        return cast(Epoch, self._call("POST", "/epochs/close", {"wait": wait}, body, slow=True))
+
+    def cancel_fit(self, epoch: int) -> Epoch:
+        return cast(Epoch, self._call("POST", f"/epochs/{epoch:d}/cancel"))
+
+    def approve(self, epoch: int) -> Epoch:
+        return cast(Epoch, self._call("POST", f"/epochs/{epoch:d}/approve"))
+
+    def reject(self, epoch: int, *, reason: str | None = None) -> Epoch:
+        return cast(Epoch, self._call("POST", f"/epochs/{epoch:d}/reject", body={"reason": reason}))
+
+    def model_card(self, epoch: int) -> Document:
+        return cast(Document, self._call("GET", f"/epochs/{epoch:d}/report"))
+
+    def predictions(
+        self,
+        epoch: int,
+        destination: Destination,
+        *,
+        format: Format = "csv",
+        progress: Progress | None = None,
+    ) -> int:
+        """Write the out-of-fold risks and outcomes behind a model card."""
+        path = f"/epochs/{epoch:d}/predictions"
+        return self._connection.download(path, {"format": format}, destination, progress)
+
+    # The stack
+
+    def stack(self) -> Stack:
+        return cast(Stack, self._call("GET", "/stack"))
+
+    def score(self, index: int) -> StoredScore:
+        return cast(StoredScore, self._call("GET", f"/stack/{index:d}"))
+
+    def stack_history(self) -> Iterator[StoredScore]:
+        return self._pages("/stack/history")
+
+    def stack_report(self) -> Document:
+        return cast(Document, self._call("GET", "/stack/report"))
+
+    def import_score(self, published: Mapping[str, Any]) -> Stack:
+        """Begin an empty stack from `intercept`, `coefficients`, `source` and, optionally, `missing`."""
+        return cast(Stack, self._call("POST", "/stack/import", body=published))
+
+    def withdraw(self, from_index: int, *, reason: str) -> Stack:
+        """Take a score and every later one out of service."""
+        body = {"from_index": from_index, "reason": reason}
+        return cast(Stack, self._call("POST", "/stack/withdraw", body=body))
+
+    def restart(self, holdout_fraction: float) -> Restart:
+        return cast(
+            Restart, self._call("POST", "/stack/restart", body={"holdout_fraction": holdout_fraction})
+        )
+
+    def cancel_restart(self) -> None:
+        self._call("DELETE", "/stack/restart")
+
+    def holdout_size(self, *, population: int, k1: float, a: float, b: float, c: float) -> HoldoutSize:
+        """The n that minimises k1·n + (a·n^−b + c)(population − n)."""
+        costs = {"population": population, "k1": k1, "a": a, "b": b, "c": c}
+        return cast(HoldoutSize, self._call("GET", "/stack/holdout-size", costs))
+
+    # Access
+
+    def create_token(
+        self,
+        name: str,
+        role: Role,
+        *,
+        expires_at: datetime | None = None,
+        expires_in_days: float | None = None,
+    ) -> NewToken:
+        expiry = {"expires_at": expires_at and expires_at.isoformat(), "expires_in_days": expires_in_days}
+        return cast(NewToken, self._call("POST", "/tokens", body={"name": name, "role": role, **expiry}))
+
+    def tokens(self) -> Iterator[Token]:
+        return self._pages("/tokens")
+
+    def revoke_token(self, token_id: int) -> None:
+        self._call("DELETE", f"/tokens/{token_id:d}")
+
+    def sign_in_link(self) -> SignInLink:
+        """A link that opens the dashboard once, as this token."""
+        return cast(SignInLink, self._call("POST", "/sign-in-links"))
+
+    # Operations
+
+    def is_alive(self) -> bool:
+        return self._probe("/health")
+
+    def is_ready(self) -> bool:
+        """Whether the service is up and its database answers."""
+        return self._probe("/ready")
+
+    def metrics(self) -> str:
+        with self._connection.answer("GET", "/metrics") as response:
+            return response.read().decode()
+
+    def audit(self, *, action: str | None = None) -> Iterator[AuditEntry]:
+        """Newest first."""
+        return self._pages("/audit", {"action": action})
+
+    def verify(self, *, anchor: str | None = None) -> Verification:
+        return cast(Verification, self._call("GET", "/verify", {"anchor": anchor}, slow=True))
+
+    def backup(self, destination: Destination, *, progress: Progress | None = None) -> int:
+        return self._connection.download("/backup", {}, destination, progress)
+
+    def _probe(self, path: str) -> bool:
+        try:
+            self._call("GET", path)
+        except Unavailable:
+            return False
+        return True
+
+
+def _patient(patient_id: str) -> str:
+    # Dots too, or the id `..` would be taken as a step up, to the list of every patient.
+    return "/patients/" + quote(patient_id, safe="", errors="surrogatepass").replace(".", "%2E")

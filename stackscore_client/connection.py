@@ -1,0 +1,170 @@
+"""Requests and their failures. It knows no route."""
+
+import io
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any, cast
+
+import httpx
+
+from stackscore_client.errors import Invalid, Unreachable, error_of
+from stackscore_client.transfers import (
+    Destination,
+    Progress,
+    Table,
+    bytes_left_in,
+    counted,
+    pieces_of,
+    whole_file,
+)
+
+CONNECT_SECONDS = 10
+PAGE_SIZE = 200
+
+Query = Mapping[str, Any]
+
+
+class Connection:
+    def __init__(
+        self, url: str, token: str | None, timeout: float | None, transport: httpx.BaseTransport | None
+    ) -> None:
+        address = _address(url)
+        self.url = str(address.copy_with(userinfo=b"")).rstrip("/")
+        self._timeout = timeout
+        self._http = httpx.Client(
+            base_url=self.url,
+            headers=_authorization(token),
+            # A proxy named in the environment must not be sent patients who are bound for this machine.
+            trust_env=address.host not in ("localhost", "127.0.0.1", "::1"),
+            transport=transport,
+        )
+
+    def close(self) -> None:
+        self._http.close()
+
+    def call(
+        self, method: str, path: str, query: Query | None = None, body: object = None, *, slow: bool = False
+    ) -> Any:
+        request: dict[str, Any] = {}
+        if body is not None:
+            request = {"content": _encoded(body), "headers": {"Content-Type": "application/json"}}
+        with self.answer(method, path, query, slow=slow, **request) as response:
+            return _document(response)
+
+    def pages(self, path: str, query: Query | None = None) -> Iterator[Any]:
+        paging: dict[str, int | None] = {"limit": PAGE_SIZE}
+        while True:
+            page = self.call("GET", path, {**(query or {}), **paging})
+            yield from page["items"]
+            if page["next_cursor"] is None:
+                return
+            paging["cursor"] = page["next_cursor"]
+
+    def upload(
+        self, path: str, table: Table, query: Query, progress: Progress | None, key: str | None = None
+    ) -> Any:
+        headers = {"Content-Type": "application/octet-stream"}
+        if key is not None:
+            headers["Idempotency-Key"] = _header_value(key, "idempotency key")
+        with ExitStack() as opened:
+            if isinstance(table, str | os.PathLike):
+                table = opened.enter_context(Path(table).open("rb"))
+            if hasattr(table, "read"):
+                file = cast(IO[bytes], table)
+                # A decompressing stream gives the descriptor, and so the size, of the file beneath it.
+                size = bytes_left_in(file) if isinstance(file, io.BufferedReader) else None
+            else:
+                content = table if isinstance(table, bytes) else _encoded({"rows": list(table)})
+                file, size = io.BytesIO(content), len(content)
+            if size is not None:
+                headers["Content-Length"] = str(size)
+            pieces = counted(pieces_of(file), size, progress)
+            with self.answer("POST", path, query, slow=True, content=pieces, headers=headers) as response:
+                return _document(response)
+
+    def download(self, path: str, query: Query, destination: Destination, progress: Progress | None) -> int:
+        # The file is opened first, so that a wrong path costs the service no work and no audit row.
+        with whole_file(destination) as file, self.answer("GET", path, query, slow=True) as response:
+            if "Content-Disposition" not in response.headers:
+                response.read()
+                raise error_of(response)
+            size = 0
+            for piece in counted(response.iter_bytes(), None, progress):
+                file.write(piece)
+                size += len(piece)
+            return size
+
+    @contextmanager
+    def answer(
+        self, method: str, path: str, query: Query | None = None, *, slow: bool = False, **request: Any
+    ) -> Iterator[httpx.Response]:
+        """A successful response, not yet read. A `slow` call grows with the data, so has no time limit."""
+        timeout = httpx.Timeout(None if slow else self._timeout, connect=CONNECT_SECONDS)
+        given = {name: value for name, value in (query or {}).items() if value is not None}
+        try:
+            with self._http.stream(method, path, params=given, timeout=timeout, **request) as response:
+                if not response.is_success:
+                    response.read()
+                    raise error_of(response)
+                yield response
+        except (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError) as error:
+            raise Unreachable(
+                "unreachable", f"Cannot reach the service at {self.url} ({error}). Is it running?"
+            ) from error
+        except httpx.RequestError as error:
+            what = "timed out" if isinstance(error, httpx.TimeoutException) else "broke"
+            raise Unreachable(
+                "no_answer", f"The connection to {self.url} {what} before a whole answer came."
+            ) from error
+
+
+def _address(url: str) -> httpx.URL:
+    try:
+        address = httpx.URL(url.strip())
+        if address.scheme in ("http", "https") and address.host and (address.port or 0) < 2**16:
+            return address.copy_with(query=None, fragment=None)
+    except httpx.InvalidURL:
+        pass
+    raise Invalid("invalid_url", "The service's address must be like http://127.0.0.1:8000 or https://HOST.")
+
+
+def _authorization(token: str | None) -> dict[str, str]:
+    return {"Authorization": f"Bearer {_header_value(token, 'token')}"} if token else {}
+
+
+def _header_value(text: str, what: str) -> str:
+    """Checked here, because the HTTP library's own refusal would quote it."""
+    text = text.strip()
+    if not (text and text.isascii() and text.isprintable()):
+        raise Invalid("invalid_header", f"The {what} must be one line of printable ASCII.")
+    return text
+
+
+def _encoded(body: object) -> bytes:
+    try:
+        return json.dumps(body, allow_nan=False, separators=(",", ":"), default=_plain).encode()
+    except ValueError:
+        raise Invalid(
+            "not_json", "NaN and infinity cannot be sent. Give a missing value as None in Python."
+        ) from None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return dict(value)
+    if hasattr(value, "tolist"):  # NumPy's numbers, without importing it.
+        return value.tolist()
+    raise Invalid("not_json", f"A value of type {type(value).__name__} cannot be sent. Give it as text.")
+
+
+def _document(response: httpx.Response) -> Any:
+    response.read()
+    if response.status_code == httpx.codes.NO_CONTENT:
+        return None
+    try:
+        return response.json()
+    except ValueError:
+        raise error_of(response) from None
