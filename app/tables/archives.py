@@ -47,10 +47,12 @@ def from_file(file: IO[bytes]) -> Source:
 def from_gzip(source: Source, limits: Limits, *, packed: int) -> Source:
     def chunks() -> Iterator[bytes]:
         inflater, block, size = zlib.decompressobj(_GZIP), bytearray(), 0
+        read = 0
         for chunk in source():
             # In small pieces, since zlib copies whatever it leaves unread.
             for start in range(0, len(chunk), 2**16):
                 data = chunk[start : start + 2**16]
+                read += len(data)
                 while data := data.lstrip(b"\0") if inflater.eof else data:
                     if inflater.eof:  # Joined gzip files are one gzip file.
                         inflater = zlib.decompressobj(_GZIP)
@@ -59,7 +61,7 @@ def from_gzip(source: Source, limits: Limits, *, packed: int) -> Source:
                     except zlib.error:
                         raise damaged("gzip file") from None
                     data = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
-                    limits.check_decompressed(size + len(block), packed=packed)
+                    limits.check_decompressed(size + len(block), packed=min(read, packed))
                     if len(block) == BLOCK_BYTES:
                         yield bytes(block)
                         block, size = bytearray(), size + BLOCK_BYTES

@@ -19,7 +19,7 @@ SEPARATORS = ",;\t|"
 # Gives blocks, then how many bytes it used and the number of the next line.
 _Blocks = Generator[Block, None, tuple[int, int]]
 
-_SEP_LINE = re.compile(rb'"?sep=([\t -!#-~])"?[,;\t ]*\n', re.IGNORECASE)
+_SEP_LINE = re.compile(rb'"?sep=([,;\t|:^~])"?[,;\t ]*\n', re.IGNORECASE)
 _BINARY = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 # What psql and sqlcmd print under the header and after the last row.
 _RULE = re.compile(r"[-+ ]*--[-+ ]*")
@@ -27,6 +27,20 @@ _ROW_COUNT = re.compile(r"\([0-9]+ rows?(?:\(s\))?(?: affected)?\)")
 # Polars takes longer to start than Python takes to split this much.
 _WORTH_SCANNING = 8_192
 _MOST_LINES = 200_000
+_TRAILING_COMMAS = (
+    "Every row ends in a comma that the header lacks. Check that no value holds an unquoted comma, which "
+    "would shift the cells after it."
+)
+
+
+def _pieces(text: Iterator[bytes], skip: int) -> Iterator[bytes]:
+    """The text after `skip` bytes. Very short lines come in smaller pieces, as each line costs memory."""
+    for whole in text:
+        piece, skip = whole[skip:], max(0, skip - len(whole))
+        lines = np.count_nonzero(np.frombuffer(piece, dtype=np.uint8) == ord("\n"))
+        step = max(1, len(piece) if lines <= _MOST_LINES else _MOST_LINES)
+        for start in range(0, len(piece), step):
+            yield piece[start : start + step]
 
 
 def _holds_nothing(cells: list[str]) -> bool:
@@ -43,6 +57,7 @@ class DelimitedTable:
         self, text: Callable[[], Iterator[bytes]], vocabulary: Vocabulary, limits: Limits, warnings: list[str]
     ) -> None:
         self._text, self._limits, self.warnings = text, limits, warnings
+        self._warned_of_quotes = False
         start = b""
         for piece in text():
             start += piece
@@ -104,54 +119,52 @@ class DelimitedTable:
             lines = start[self._above.end : below[-1].end].split(b"\n")
             if all(re.match(rb'"[0-9]+"|$', line) for line in lines) and any(r.cells[-1] for r in below):
                 header = ["", *header]
-        filled = max((_filled_width(record.cells) for record in below), default=0)
-        self._fewest = _filled_width(header)
+        named = _filled_width(header)
+        if widths <= {len(header)}:
+            self._fewest = self._most = len(header)
+        elif len(widths) == 1 and min(widths) > len(header) >= max(_filled_width(r.cells) for r in below):
+            self._fewest = self._most = min(widths)
+            self._limits.check_columns(self._most)
+            if self._separator == ",":
+                self.warnings.append(_TRAILING_COMMAS)
+        else:
+            self._fewest, self._most, header = named, len(header), header[:named]
+        self._spare = range(len(header), self._most)  # Cells that may be there, but must be blank.
         self.header = header
         self.empty = empty_columns([header, *(record.cells for record in below)], len(header))
-        self._most = len(header)
-        if len(widths) == 1 and filled <= len(header):
-            self._most = max(self._most, *widths)
-        self._limits.check_columns(self._most)
-        # Rows that all end in a separator which the header lacks must all do so, and have nothing after it.
-        self._spare = range(len(header), self._most)
-        if self._spare:
-            self._fewest = self._most
 
     def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
-        skip, line, text = self._above.end, self._above.next_line, b""
-        for piece in self._text():
-            text += piece[skip:]
-            skip = max(0, skip - len(piece))
-            while True:
-                # A block of very short lines would take many times its size in memory.
-                part = text if text.count(b"\n", 0, 4096) < 400 else text[: 2 * _MOST_LINES]
-                used, next_line = yield from self._read(part, line, columns)
-                if not used and len(part) < len(text):
-                    part = text
-                    used, next_line = yield from self._read(part, line, columns)
-                whole, text, line = len(part) == len(text), text[used:], next_line
-                # Blank lines are free, but not without end.
-                self._limits.check_rows((line - self._above.next_line) // 4)
-                if whole:
-                    break
+        line, text = self._above.next_line, b""
+        for piece in _pieces(self._text(), self._above.end):
+            text += piece
+            found = scan(text, self._separator) if len(text) > _WORTH_SCANNING else None
+            used = 0
+            if found is None:
+                used, line = yield from self._read_slowly(text, line, columns)
+            elif len(found.ends):
+                yield self._read_quickly(text, found, line, columns)
+                used, line = int(found.ends[-1]), line + int(found.next_lines[-1])
+            text = text[used:]
+            self._limits.check_lines(line - self._above.next_line)
             if len(text) > ROW_BYTES:
                 raise bad_quote(line) if b"\n" in text else row_too_long(line)
         if text:
             raise bad_quote(line)
 
-    def _read(self, text: bytes, line: int, columns: Sequence[int]) -> _Blocks:
-        found = scan(text, self._separator) if len(text) > _WORTH_SCANNING and columns else None
-        if found is None:
-            return (yield from self._read_slowly(text, line, columns))
-        if not len(found.ends):
-            return 0, line
-        yield self._read_quickly(text, found, line, columns)
-        return int(found.ends[-1]), line + int(found.next_lines[-1])
+    def _check_line_breaks(self, record: bytes, number: int) -> None:
+        """Two stray quotes make the rows between them one cell, in what is still valid CSV."""
+        widths = {line.count(self._separator.encode()) + 1 for line in record.splitlines()}
+        if widths == {self._most} and self._most > 1 and not self._warned_of_quotes:
+            self._warned_of_quotes = True
+            self.warnings.append(
+                f"A quoted cell in row {number} runs over lines that look like rows of their own. They were "
+                "read as part of that cell. If they are patients, remove the stray quotes."
+            )
 
     def _is_ragged(self, cells: list[str]) -> bool:
         if not self._fewest <= len(cells) <= self._most:
             return True
-        return any(cells[place].strip() for place in self._spare)
+        return any(cell.strip() for cell in cells[self._spare.start :])
 
     def _block(self, numbers: Sequence[int], columns: list[Cells], ragged: list[tuple[int, int]]) -> Block:
         block = Block(np.asarray(numbers, dtype=np.int64), columns, [number for number, _ in ragged])
@@ -174,7 +187,10 @@ class DelimitedTable:
         rows: list[list[str]] = []
         ragged: list[tuple[int, int]] = []
         used = 0
-        for number, cells, used, line in split(text, self._separator, line, self._limits.columns):  # noqa: B007, B020
+        for number, cells, end, next_line in split(text, self._separator, line, self._limits.columns):
+            if next_line > number + 1:
+                self._check_line_breaks(text[used:end], number)
+            used, line = end, next_line
             self._limits.check_cell(max(map(len, cells)), number)
             if _holds_nothing(cells):
                 continue
@@ -202,6 +218,8 @@ class DelimitedTable:
 
         for record in np.flatnonzero(lengths > self._limits.cell_length):
             self._limits.check_cell(max(map(len, cells_of(record))), numbers[record])
+        for record in np.flatnonzero(np.diff(found.next_lines, prepend=0) > 1):
+            self._check_line_breaks(text[starts[record] : found.ends[record]], numbers[record])
         filled = lengths > found.widths
         fits = filled & (found.widths >= self._fewest) & (found.widths <= self._most)
         ragged = [

@@ -29,6 +29,7 @@ def settle_duplicates(
     verdict = Verdict(np.zeros(count, dtype=bool))
     carried: Rows | None = None  # The leader of the last patient, whose rows may go on in the next chunk.
     carried_place = done = 0
+    examples: list[list[int]] = []
     for chunk in by_id:
         places = np.arange(done, done + len(chunk))
         done += len(chunk)
@@ -54,11 +55,13 @@ def settle_duplicates(
             verdict.keep[places[leaders]] = False
             verdict.conflicting.append(rows.numbers[named])
             pairs = np.column_stack([rows.numbers[leader[differing]], rows.numbers[differing]])
-            first, second = pairs[pairs[:, 0].argmin()]
-            message = (
-                f"The same patient has different values in several rows, as in rows {first} and {second}. "
-                "Keep one, or give the option duplicates as first or last."
-            )
-            problems.add("duplicate_patient", id_column, message, rows.numbers[named])
+            examples.append(pairs[pairs[:, 0].argmin()].tolist())
         carried, carried_place = rows.take(leader[-1:]), int(places[leader[-1]])
+    if examples:
+        first, second = min(examples)
+        message = (
+            f"The same patient has different values in several rows, as in rows {first} and {second}. "
+            "Keep one, or give the option duplicates as first or last."
+        )
+        problems.add("duplicate_patient", id_column, message, np.concatenate(verdict.conflicting))
     return verdict

@@ -160,7 +160,10 @@ class JsonTable:
         if not cursor.take("["):
             while cursor.peek():
                 number = max(number + 1, cursor.line())
-                yield self._row(cursor, number, 0)
+                row = self._row(cursor, number, 0)
+                # A body of {} is a request that lacks its rows, not a patient who lacks every value.
+                if row[1] != () or number > 1 or cursor.peek():
+                    yield row
             return
         while not cursor.take("]"):
             if number and not cursor.take(","):

@@ -47,6 +47,10 @@ class Limits:
         if count > self.rows:
             raise TooLarge("too_many_rows", f"The file is over the limit of {self.rows:,} rows. Split it.")
 
+    def check_lines(self, count: int) -> None:
+        """Blank lines and line breaks within cells are not rows, but they may not go on for ever either."""
+        self.check_rows(count // 4)
+
     def check_columns(self, count: int) -> None:
         if count > self.columns:
             raise TooLarge(

@@ -25,6 +25,7 @@ def _grammar(mark: Mark) -> str:
 
 _GRAMMARS = {mark: re.compile(_grammar(mark)) for mark in _OTHER}
 
+MIXED_MARKS = "mixed_decimal_marks"
 NOT_A_NUMBER = Fault(
     "not_a_number",
     "Must be a number, with no unit or other text. "
@@ -52,12 +53,9 @@ def readings(text: str) -> dict[Mark, float]:
     }
 
 
-def _marks_shown(columns: Iterable[Cells]) -> Iterator[Mark]:
-    """The decimal mark of each cell that can be read in only one way, like 1.5 or 1.234,5."""
-    for cells in columns:
-        for text in _with_marks(cells):
-            if len(found := readings(text)) == 1:
-                yield from found
+def _marked_numbers(columns: Iterable[Cells]) -> Iterator[dict[Mark, float]]:
+    """The readings of each number with a point or a comma: one for 1.5 or 1.234,5, and two for 1,234."""
+    return filter(None, (readings(text) for cells in columns for text in _with_marks(cells)))
 
 
 def _with_marks(cells: Cells) -> list[str]:
@@ -65,7 +63,8 @@ def _with_marks(cells: Cells) -> list[str]:
         return [cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)]
     if cells.dtype != pl.String:
         return []
-    return cells.filter(cells.str.contains("[.,]")).unique(maintain_order=True).to_list()
+    marked = cells.str.contains("[.,]")
+    return cells.filter(marked).unique(maintain_order=True).to_list() if marked.any() else []
 
 
 class DecimalMark:
@@ -91,11 +90,21 @@ class DecimalMark:
         """To be called with each block before it is read."""
         if not self._open:
             return
-        marked: list[Cells] = [texts for cells in columns if (texts := _with_marks(cells))]
-        if not any(readings(text) for texts in marked for text in texts):
-            return
-        self.mark = next(_marks_shown(marked), None) or next(_marks_shown(self._whole_file()), None)
-        self._open = False
+        for found in _marked_numbers(columns):
+            self._open = False
+            if len(found) == 1:
+                (self.mark,) = found
+                return
+        if not self._open:
+            shown = (
+                mark for found in _marked_numbers(self._whole_file()) if len(found) == 1 for mark in found
+            )
+            self.mark = next(shown, None)
+
+    @property
+    def assumed(self) -> bool:
+        """Whether numbers like 1.234 were read with a decimal point where the format leaves room for doubt."""
+        return self.mark is None and not self._open and self._separator not in (None, ",")
 
     @property
     def point_is_decimal(self) -> bool:
@@ -110,7 +119,7 @@ class DecimalMark:
             return found[self.mark]
         if self.mark is not None:
             return Fault(
-                "mixed_decimal_marks",
+                MIXED_MARKS,
                 f"Is written for a decimal {_NAMES[_OTHER[self.mark]]}, but this file is read with a decimal "
                 f"{_NAMES[self.mark]}. Use one throughout.",
             )

@@ -34,7 +34,7 @@ class Cause(BaseModel):
 
 class Problems:
     def __init__(self) -> None:
-        self._causes: dict[tuple[str, str | None], Cause] = {}
+        self._causes: dict[tuple[str, str | None, str], Cause] = {}
 
     def __bool__(self) -> bool:
         return bool(self._causes)
@@ -48,22 +48,23 @@ class Problems:
         *,
         count: int | None = None,
     ) -> None:
-        """Record that `rows` break a rule. Of one cause's several messages, the earliest row's stands."""
+        """Record that `rows` break a rule."""
         numbers = np.asarray(rows, dtype=np.int64)
         if not len(numbers):
             return
         first: list[int] = np.sort(numbers)[:ROWS_SHOWN].tolist()
         cause = self._causes.setdefault(
-            (code, column), Cause(code=code, column=column, message=message, count=0, rows=first)
+            (code, column, message), Cause(code=code, column=column, message=message, count=0, rows=first)
         )
-        if first[0] < cause.rows[0]:
-            cause.message = message
         cause.count += len(numbers) if count is None else count
         cause.rows = sorted({*cause.rows, *first})[:ROWS_SHOWN]
 
     def merge(self, other: "Problems") -> None:
         for cause in other._causes.values():
             self.add(cause.code, cause.column, cause.message, cause.rows, count=cause.count)
+
+    def has(self, code: str) -> bool:
+        return any(cause.code == code for cause in self._causes.values())
 
     def causes(self) -> list[Cause]:
         """In the order in which a reader of the file would meet them."""

@@ -8,6 +8,7 @@ as the process's memory, and it has no name, so that no crash leaves patient dat
 import io
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 
 from app.tables.rows import Rows, joined
 
-RUN_BYTES = 48 * 2**20
+RUN_BYTES = 40 * 2**20
 MERGE_BYTES = 16 * 2**20
 PAGE_BYTES = 2**20
 
@@ -59,8 +60,12 @@ class Spool:
         self._held_bytes = 0
         self._runs: list[list[_Page]] = []
         self._file: io.BufferedRandom | None = None
+        # One run is sorted and written while the next is read. The thread starts only if there is a run.
+        self._writer = ThreadPoolExecutor(1, "spool")
+        self._writing: Future[None] | None = None
 
     def close(self) -> None:
+        self._writer.shutdown()
         self._held = []
         if self._file is not None:
             self._file.close()
@@ -72,26 +77,36 @@ class Spool:
         self._held.append(rows)
         self._held_bytes += _size(rows)
         if self._held_bytes >= RUN_BYTES:
-            self._write_run()
+            self._start_run()
 
     def finish(self) -> None:
-        if self._held and self._runs:
-            self._write_run()
+        """To be called after the last `add`, and before any reading."""
+        if self._held and self._writing is not None:
+            self._start_run()
+        if self._writing is not None:
+            self._writing.result()
         elif self._held:
-            rows, order = self._run()
-            self._held = [rows.take(order)]
+            rows = joined(self._held)
+            self._held = [rows.take(self._sorted(rows))]
 
-    def _run(self) -> tuple[Rows, NDArray[np.integer]]:
-        rows, self._held, self._held_bytes = joined(self._held), [], 0
+    def _start_run(self) -> None:
+        if self._writing is not None:
+            self._writing.result()
+        self._writing = self._writer.submit(self._write_run, self._held)
+        self._held, self._held_bytes = [], 0
+
+    def _sorted(self, rows: Rows) -> NDArray[np.integer]:
         if self._order == "file":
-            return rows, np.arange(len(rows))
+            return np.arange(len(rows))
         if self._order == "first":
-            return rows, _stable_order(rows.patient_ids)
-        return rows, len(rows) - 1 - _stable_order(rows.patient_ids.reverse())
+            return _stable_order(rows.patient_ids)
+        return len(rows) - 1 - _stable_order(rows.patient_ids.reverse())
 
-    def _write_run(self) -> None:
+    def _write_run(self, parts: list[Rows]) -> None:
         file = self._file = self._file or tempfile.TemporaryFile(prefix="stackscore-")  # noqa: SIM115
-        rows, order = self._run()
+        rows = joined(parts)
+        parts.clear()
+        order = self._sorted(rows)
         # The merge holds a page of every run, so the pages of later runs are smaller.
         page_bytes = max(PAGE_BYTES // 16, min(PAGE_BYTES, MERGE_BYTES // (len(self._runs) + 1)))
         step = max(1, page_bytes * len(rows) // _size(rows))

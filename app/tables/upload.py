@@ -14,6 +14,7 @@ from app.tables.duplicates import settle_duplicates
 from app.tables.formats import open_table
 from app.tables.headers import vocabulary_of
 from app.tables.limits import Limits
+from app.tables.numerals import MIXED_MARKS
 from app.tables.problems import Problems
 from app.tables.reading import Kind, Reading, describe, read_covariates
 from app.tables.rows import PENDING, SKIPPED, Rows, in_chunks
@@ -126,10 +127,10 @@ def _fill(
         )
         upload.repeats, upload.superseded, upload._keep = verdict.repeats, verdict.superseded, verdict.keep
         upload.skipped_rows = np.sort(np.concatenate([upload.skipped_rows, *verdict.conflicting]))
-    if upload.problems and (options.invalid == "refuse" or not upload.kept):
-        advice = " Correct the file, or give the option invalid=skip to leave such rows out." * bool(
-            upload.kept
-        )
+    # With both decimal marks in use, the rows that seem good may be the ones read wrongly.
+    can_skip = upload.kept > 0 and not (upload.problems.has(MIXED_MARKS) and options.decimal is None)
+    if upload.problems and (options.invalid == "refuse" or not can_skip):
+        advice = " Correct the file, or give the option invalid=skip to leave such rows out." * can_skip
         raise upload.problems.refusal(
             Invalid,
             "invalid_rows",

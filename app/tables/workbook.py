@@ -218,7 +218,7 @@ class Workbook:
                 previous, number = number, int(content.get("r", number + 1))
                 if not previous < number < 2**31:
                     raise ValueError
-                self._limits.check_rows(number // 4)
+                self._limits.check_lines(number)
                 cells, column, size, hidden = {}, -1, 0, content.get("hidden") in ("1", "true")
             elif name == "f":
                 formula = True
