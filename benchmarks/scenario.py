@@ -110,9 +110,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     options = parser.parse_args(argv)
     plan, seeds = (Plan(patients=600, scores=2, assessed=1_000), 1) if options.quick else (Plan(), 5)
-    counts: dict[Learner, int] = {"auto": seeds, "logistic": seeds} | (
-        {} if options.no_forest else {"forest": 1}
-    )
+    counts: dict[Learner, int] = {"auto": seeds, "logistic": seeds}
+    if not options.no_forest:
+        counts["forest"] = 1
 
     # Imports and compilation are paid once, and belong to neither learner's time.
     for learner in counts:
