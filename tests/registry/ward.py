@@ -1,6 +1,11 @@
 """A small registry of simulated patients, and the steps that most tests take with it."""
 
+import json
+
 import numpy as np
+from sqlalchemy import select
+
+from app.db.tables import metadata
 
 DEFINITION = {
     "name": "emergency-admission",
@@ -99,3 +104,19 @@ def put_baseline(api, patient_id, covariates=ANN, **params):
 
 def audited(api, action):
     return ok(api.get("/audit", params={"action": action}))["items"]
+
+
+def exported(api, **params):
+    """GET /scores, by patient id and in the order sent."""
+    response = api.get("/scores", params={"format": "jsonl", **params})
+    assert response.status_code == 200, response.text
+    return {row["patient_id"]: row for row in map(json.loads, response.text.splitlines())}
+
+
+def dump(database):
+    """Every row of every table."""
+    with database.read() as db:
+        return {
+            name: db.execute(select(table).order_by(*table.primary_key)).all()
+            for name, table in metadata.tables.items()
+        }
