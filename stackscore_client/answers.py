@@ -44,6 +44,10 @@ class Receipt(Accounting):
     dry_run: bool
 
 
+class Uploaded(Receipt):
+    replayed: bool  # The batch had been stored before, and this is its first receipt.
+
+
 class Batch(TypedDict):
     batch_id: int
     epoch: int

@@ -1,5 +1,6 @@
 """One method for each of the service's routes."""
 
+import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any, Literal, Self, Unpack, cast
@@ -17,7 +18,6 @@ from stackscore_client.answers import (
     HoldoutSize,
     NewToken,
     PatientSequence,
-    Receipt,
     Restart,
     Revision,
     Role,
@@ -26,6 +26,7 @@ from stackscore_client.answers import (
     Stack,
     StoredScore,
     Token,
+    Uploaded,
     Value,
     Verification,
 )
@@ -85,12 +86,10 @@ class Client:
         idempotency_key: str | None = None,
         progress: Progress | None = None,
         **reading: Unpack[Reading],
-    ) -> Receipt:
+    ) -> Uploaded:
         """Store baselines, with or without outcomes. `table` is a path, bytes, a binary file, or rows."""
         query = {"epoch": epoch, "correct": correct, **reading}
-        return cast(
-            Receipt, self._connection.upload("/observations", table, query, progress, idempotency_key)
-        )
+        return self._store("/observations", table, query, idempotency_key, progress)
 
     def upload_outcomes(
         self,
@@ -101,10 +100,10 @@ class Client:
         idempotency_key: str | None = None,
         progress: Progress | None = None,
         **reading: Unpack[Reading],
-    ) -> Receipt:
+    ) -> Uploaded:
         """Join outcomes to the baselines of `epoch`, which must be open."""
         query = {"epoch": epoch, "correct": correct, **reading}
-        return cast(Receipt, self._connection.upload("/outcomes", table, query, progress, idempotency_key))
+        return self._store("/outcomes", table, query, idempotency_key, progress)
 
     def batches(self, *, epoch: int | None = None) -> Iterator[Batch]:
         return self._pages("/batches", {"epoch": epoch})
@@ -163,7 +162,8 @@ class Client:
         self, table: Table, *, progress: Progress | None = None, **reading: Unpack[Reading]
     ) -> Calculated:
         """Score rows, in their order, and store no patient."""
-        return cast(Calculated, self._connection.upload("/scores", table, reading, progress))
+        calculated, _ = self._connection.upload("/scores", table, reading, progress)
+        return cast(Calculated, calculated)
 
     def export(
         self,
@@ -214,8 +214,8 @@ class Client:
     def reject(self, epoch: int, *, reason: str | None = None) -> Epoch:
         return cast(Epoch, self._call("POST", f"/epochs/{epoch:d}/reject", body={"reason": reason}))
 
-    def model_card(self, epoch: int) -> Document:
-        return cast(Document, self._call("GET", f"/epochs/{epoch:d}/report"))
+    def model_card(self, epoch: int, *, groups: Sequence[str] = ()) -> Document:
+        return cast(Document, self._call("GET", f"/epochs/{epoch:d}/report", {"group": groups}))
 
     def predictions(
         self,
@@ -240,8 +240,8 @@ class Client:
     def stack_history(self) -> Iterator[StoredScore]:
         return self._pages("/stack/history")
 
-    def stack_report(self) -> Document:
-        return cast(Document, self._call("GET", "/stack/report"))
+    def stack_report(self, *, groups: Sequence[str] = ()) -> Document:
+        return cast(Document, self._call("GET", "/stack/report", {"group": groups}))
 
     def import_score(self, published: Mapping[str, Any]) -> Stack:
         """Begin an empty stack from `intercept`, `coefficients`, `source` and, optionally, `missing`."""
@@ -285,8 +285,9 @@ class Client:
         self._call("DELETE", f"/tokens/{token_id:d}")
 
     def sign_in_link(self) -> SignInLink:
-        """A link that opens the dashboard once, as this token."""
-        return cast(SignInLink, self._call("POST", "/sign-in-links"))
+        """A whole URL, which opens the dashboard once, as this token."""
+        link = self._call("POST", "/sign-in-links")
+        return cast(SignInLink, link | {"url": self.url + link["url"]})
 
     # Operations
 
@@ -310,6 +311,16 @@ class Client:
 
     def backup(self, destination: Destination, *, progress: Progress | None = None) -> int:
         return self._connection.download("/backup", {}, destination, progress)
+
+    def _store(
+        self, path: str, table: Table, query: Document, key: str | None, progress: Progress | None
+    ) -> Uploaded:
+        if key is None and query["correct"] and query["epoch"] is not None:
+            # Or correcting back to an earlier file would pass for its retry. With no epoch there is no key,
+            # since a key would also let a true retry land in the next epoch.
+            key = secrets.token_hex(16)
+        receipt, replayed = self._connection.upload(path, table, query, progress, key)
+        return cast(Uploaded, receipt | {"replayed": replayed})
 
     def _probe(self, path: str) -> bool:
         try:

@@ -65,7 +65,8 @@ class Connection:
 
     def upload(
         self, path: str, table: Table, query: Query, progress: Progress | None, key: str | None = None
-    ) -> Any:
+    ) -> tuple[Any, bool]:
+        """The answer, and whether it is a replay of an earlier one."""
         headers = {"Content-Type": "application/octet-stream"}
         if key is not None:
             headers["Idempotency-Key"] = _header_value(key, "idempotency key")
@@ -83,7 +84,7 @@ class Connection:
                 headers["Content-Length"] = str(size)
             pieces = counted(pieces_of(file), size, progress)
             with self.answer("POST", path, query, slow=True, content=pieces, headers=headers) as response:
-                return _document(response)
+                return _document(response), "Idempotent-Replayed" in response.headers
 
     def download(self, path: str, query: Query, destination: Destination, progress: Progress | None) -> int:
         # The file is opened first, so that a wrong path costs the service no work and no audit row.

@@ -4,12 +4,14 @@ import os
 import signal
 import socket
 import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from app.cli.direct import opened
 from app.errors import Unavailable
 
 if TYPE_CHECKING:
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 
 # How long requests in flight have to end, once the server is told to stop.
 GRACE_SECONDS = 30
+TIDYING_SECONDS = 15
 
 UVICORN: dict[str, Any] = {
     "log_config": None,
@@ -35,7 +38,7 @@ def serve(
     ] = False,
 ) -> None:
     """Migrate the database, then run the API and one fit worker."""
-    _exit_on_signals()
+    exit_on_signals()
     from app.logs import configure_logs, log
     from app.settings import load_settings
     from app.worker.embedded import embedded_worker
@@ -66,8 +69,7 @@ def serve(
 
 def worker() -> None:
     """Run a fit worker alone, for deployments that keep it apart from the API."""
-    _exit_on_signals()
-    from app.db.database import Database
+    exit_on_signals()
     from app.db.migrate import migrate
     from app.logs import configure_logs
     from app.settings import load_settings
@@ -75,7 +77,7 @@ def worker() -> None:
 
     settings = load_settings()
     configure_logs(settings.log_level)
-    with closing(Database(settings.database_url)) as database:
+    with opened(settings.database_url) as database:
         migrate(database)
     run_worker(settings, stop_on_signals())
 
@@ -102,22 +104,26 @@ def url_of(listener: socket.socket) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
-def _exit_on_signals() -> None:
+def exit_on_signals(*others: signal.Signals) -> None:
     """Being told to stop is a success. uvicorn raises the signal again when it has drained."""
+    deaf_until = 0.0
 
     def leave(*_: object) -> None:
-        raise SystemExit(0)
+        nonlocal deaf_until
+        # An impatient second Ctrl-C must not cut the tidying short.
+        if time.monotonic() >= deaf_until:
+            deaf_until = time.monotonic() + TIDYING_SECONDS
+            raise SystemExit(0)
 
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, signal.SIGTERM, *others):
         signal.signal(number, leave)
 
 
 def _prepare(settings: "Settings") -> None:
     """The app does this too, but there a failure would be a traceback, once for each process."""
-    from app.db.database import Database
     from app.services.startup import prepare
 
-    with closing(Database(settings.database_url)) as database:
+    with opened(settings.database_url) as database:
         prepare(database, settings)
 
 
