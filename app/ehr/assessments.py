@@ -1,13 +1,14 @@
 """The FHIR R4 resources that we send. None holds a null or an empty array."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import Any
 
 from app.ehr import wording
 from app.ehr.identity import identifier_system
-from app.ehr.wording import PatientSequence
+from app.services.answers import PatientSequence, Risk
+from app.services.assessments import Assessment
 from app.stacking.definition import Definition
 
 Json = dict[str, Any]
@@ -30,26 +31,25 @@ def _percentage(fraction: float) -> float:
     return round(100 * fraction, 12)
 
 
-def risk_assessment(
-    definition: Definition, sequence: PatientSequence, *, id: str, baseline_at: datetime, now: datetime
-) -> Json:
+def risk_assessment(definition: Definition, assessment: Assessment, now: datetime) -> Json:
     """One resource for the whole sequence: with one a score, "show the latest" would replace the stack."""
-    stack, scores = sequence["stack"], sequence["scores"]
+    id, sequence, baseline_at = assessment
+    stack, scores = sequence.stack, sequence.scores
     resource = {
         "resourceType": "RiskAssessment",
         "id": id,
         "extension": _extensions(sequence),
         "status": "final" if scores else "registered",
         "method": {
-            "coding": [{"system": _STACK_VERSION, "code": str(stack["version"])}],
-            "text": f"stackscore, generation {stack['generation']}, stack version {stack['version']}",
+            "coding": [{"system": _STACK_VERSION, "code": str(stack.version)}],
+            "text": f"stackscore, generation {stack.generation}, stack version {stack.version}",
         },
         "code": {"text": definition.name},
-        "subject": _subject(definition, sequence["patient_id"]),
+        "subject": _subject(definition, sequence.patient_id),
         "occurrenceDateTime": _instant(now),
     }
     if not scores:
-        note = wording.WITHHELD if sequence["withheld"] else "No score is in service yet."
+        note = wording.WITHHELD if sequence.withheld else "No score is in service yet."
         return resource | {"note": [{"text": note}]}
     period = {"start": _instant(baseline_at)}
     if days := definition.outcome.horizon_days:
@@ -70,32 +70,32 @@ def _subject(definition: Definition, patient_id: str) -> Json:
 
 def _extensions(sequence: PatientSequence) -> list[Json]:
     found = [
-        _extension("epoch", valueInteger=sequence["epoch"]),
-        _extension("withheld", valueBoolean=sequence["withheld"]),
-        _extension("stale-baseline", valueBoolean=sequence["baseline"]["stale"]),
-        *(_extension("imputed", valueString=name) for name in sequence["baseline"]["imputed"]),
+        _extension("epoch", valueInteger=sequence.epoch),
+        _extension("withheld", valueBoolean=sequence.withheld),
+        _extension("stale-baseline", valueBoolean=sequence.baseline.stale),
+        *(_extension("imputed", valueString=name) for name in sequence.baseline.imputed),
     ]
-    if sequence["next_index"] is not None:
-        found.append(_extension("next-index", valueInteger=sequence["next_index"]))
-    if target := sequence.get("target"):
+    if sequence.next_index is not None:
+        found.append(_extension("next-index", valueInteger=sequence.next_index))
+    if target := sequence.target:
         unit = {"unit": "%", "system": "http://unitsofmeasure.org", "code": "%"}
-        ends = {end: {"value": _percentage(target[end]), **unit} for end in ("low", "high")}
+        ends = {end: {"value": _percentage(risk), **unit} for end, risk in target.model_dump().items()}
         found.append(_extension("target", valueRange=ends))
     return found
 
 
 def _prediction(
-    definition: Definition, sequence: PatientSequence, score: Mapping[str, Any], period: Mapping[str, str]
+    definition: Definition, sequence: PatientSequence, score: Risk, period: Mapping[str, str]
 ) -> Json:
     # FHIR defines a percentage and its own examples send a fraction, so the words leave no doubt.
-    risk = f"{wording.percent(score['risk'])} {wording.horizon(definition)}"
-    turn = " This is the next score to act on." if score["index"] == sequence["next_index"] else ""
+    risk = f"{wording.percent(score.risk)} {wording.horizon(definition)}"
+    turn = " This is the next score to act on." if score.index == sequence.next_index else ""
     return {
-        "extension": [_extension("score-index", valueInteger=score["index"])],
+        "extension": [_extension("score-index", valueInteger=score.index)],
         "outcome": {"text": wording.outcome_name(definition)},
-        "probabilityDecimal": _percentage(score["risk"]),
+        "probabilityDecimal": _percentage(score.risk),
         "whenPeriod": dict(period),
-        "rationale": f"Score {score['index']}: {risk}{wording.against_target(sequence, score)}.{turn}",
+        "rationale": f"Score {score.index}: {risk}{wording.against_target(sequence, score)}.{turn}",
     }
 
 
@@ -113,14 +113,11 @@ def searchset(matches: list[Json], *, base_url: str, query: str) -> Json:
     return bundle | {"entry": entries} if entries else bundle
 
 
-def operation_outcome(issue_type: str, code: str, details: Iterable[str]) -> Json:
+def operation_outcome(issue_type: str, code: str, detail: str) -> Json:
     """`issue_type` is FHIR's code for the refusal, and `code` is our own."""
     coding = [{"system": "urn:stackscore:error", "code": code}]
-    issues = [
-        {"severity": "error", "code": issue_type, "details": {"coding": coding, "text": text}}
-        for text in details
-    ]
-    return {"resourceType": "OperationOutcome", "issue": issues}
+    issue = {"severity": "error", "code": issue_type, "details": {"coding": coding, "text": detail}}
+    return {"resourceType": "OperationOutcome", "issue": [issue]}
 
 
 def capability_statement(*, base_url: str, version: str) -> Json:

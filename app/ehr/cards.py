@@ -5,7 +5,8 @@ import re
 from typing import Any
 
 from app.ehr import wording
-from app.ehr.wording import PatientSequence
+from app.services.answers import PatientSequence
+from app.services.cards import IssuedCard
 from app.stacking.definition import Definition
 
 SUMMARY_LENGTH = 139
@@ -48,23 +49,23 @@ def withheld_card(definition: Definition) -> dict[str, Any]:
     }
 
 
-def score_card(
-    definition: Definition, sequence: PatientSequence, *, uuid: str, suggestion_uuid: str
-) -> dict[str, Any]:
+def score_card(definition: Definition, sequence: PatientSequence, card: IssuedCard) -> dict[str, Any]:
     """The card for the sequence's next score."""
-    score = sequence["scores"][sequence["next_index"]]
-    risk = wording.percent(score["risk"]) + wording.against_target(sequence, score)
-    imputed = len(sequence["baseline"]["imputed"])
+    score = next(each for each in sequence.scores if each.index == sequence.next_index)
+    risk = wording.percent(score.risk) + wording.against_target(sequence, score)
+    imputed = len(sequence.baseline.imputed)
     # Clients may hide the detail until it is asked for.
     caution = f"; {imputed} value{'s' if imputed > 1 else ''} imputed" if imputed else ""
-    caution += "; old baseline" if sequence["baseline"]["stale"] else ""
+    caution += "; old baseline" if sequence.baseline.stale else ""
     return {
-        "uuid": uuid,
-        "summary": _summary(definition, f": {risk} (score {score['index']}{caution})"),
-        "indicator": "warning" if score.get("position") == "above" else "info",
-        "detail": _detail(definition, sequence),
+        "uuid": card.uuid,
+        "summary": _summary(definition, f": {risk} (score {score.index}{caution})"),
+        "indicator": "warning" if score.position == "above" else "info",
+        "detail": _detail(definition, sequence, score.index),
         "source": _source(definition),
-        "suggestions": [{"uuid": suggestion_uuid, "label": f"Record that I acted on score {score['index']}"}],
+        "suggestions": [
+            {"uuid": card.suggestion_uuid, "label": f"Record that I acted on score {score.index}"}
+        ],
         # With one suggestion this means the same as at-most-one, which Epic does not support.
         "selectionBehavior": "any",
         "overrideReasons": [
@@ -74,24 +75,24 @@ def score_card(
     }
 
 
-def _detail(definition: Definition, sequence: PatientSequence) -> str:
-    aim, cohort = wording.target(sequence), sequence.get("cohort")
+def _detail(definition: Definition, sequence: PatientSequence, next_index: int) -> str:
+    aim, cohort = wording.target(sequence), sequence.cohort
     heading = f"Risk of **{_markdown(wording.outcome_name(definition))}** {wording.horizon(definition)}. "
     heading += f"Target: {aim}" if aim else "No target is set"
     heading += f" (cohort: {_markdown(cohort)})." if cohort else "."
     # A list and not a table, which is unreadable where Markdown is shown as plain text.
     lines = []
-    for score in sequence["scores"]:
-        line = f"Score {score['index']}: {wording.percent(score['risk'])}"
-        line += f", {score['position']} target" if aim else ""
-        if score["index"] == sequence["next_index"]:
+    for score in sequence.scores:
+        line = f"Score {score.index}: {wording.percent(score.risk)}"
+        line += f", {score.position} target" if aim else ""
+        if score.index == next_index:
             line = f"**{line} (act on this one now)**"
-        elif score["index"] < sequence["next_index"]:
+        elif score.index < next_index:
             line += " (dealt with)"
         lines.append(f"- {line}")
     cautions = [_markdown(each) for each in wording.cautions(definition, sequence)]
     closing = (
         f"{wording.ORDER} Accepting or overriding this card moves the patient on one score. "
-        f"Epoch {sequence['epoch']}, stack version {sequence['stack']['version']}."
+        f"Epoch {sequence.epoch}, stack version {sequence.stack.version}."
     )
     return "\n\n".join([heading, "\n".join(lines), *cautions, closing])

@@ -139,6 +139,8 @@ def _page_covers(bundle: Bundle, records: list[Record]) -> datetime:
         return NEVER
     kinds = [entry.resource.get("resourceType") for entry in bundle.entry if entry.resource]
     matches = sum(kind not in ("OperationOutcome", "Medication") for kind in kinds)
+    if set(kinds) == {"OperationOutcome"}:
+        matches = len(kinds)  # An empty search, from a server that may count its own remark in the total.
     if "next" not in links and (bundle.type != "searchset" or (bundle.total or 0) <= matches):
         return EVER
     # A server may ignore `_sort`. It must list in the self link the parameters that it did use.

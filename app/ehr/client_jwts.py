@@ -5,7 +5,6 @@ Keys come from the settings alone. A `jku`, `jwk` or `x5u` in a token is the sen
 
 import hashlib
 import json
-import logging
 from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
@@ -13,9 +12,7 @@ from typing import Any, NamedTuple
 import jwt
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from app.errors import Invalid, Unauthenticated
-
-log = logging.getLogger(__name__)
+from app.errors import Invalid
 
 _ALGORITHMS = {"EC": "ES384", "RSA": "RS384"}
 _MIN_RSA_BITS = 2048
@@ -32,10 +29,8 @@ class Proof(NamedTuple):
     forget_at: datetime
 
 
-def refused(why: str) -> Unauthenticated:
-    """The reason is for the operator's log. The caller learns nothing of which check failed."""
-    log.warning("A CDS client's JWT was refused: %s.", why)
-    return Unauthenticated("unauthenticated", "Send a valid token as 'Authorization: Bearer TOKEN'.")
+class JwtRefused(Exception):
+    """Says why, for the log. It never quotes the token."""
 
 
 def is_jwt(token: str) -> bool:
@@ -61,12 +56,12 @@ class TrustedClients:
             expires_at = datetime.fromtimestamp(claims["exp"], UTC)
         except (jwt.PyJWTError, ValueError, TypeError, OverflowError, OSError, RecursionError) as error:
             # Only the kind of error: a message may quote the token.
-            raise refused(type(error).__name__) from None
+            raise JwtRefused(type(error).__name__) from None
         # The leeway is for a client whose clock runs fast, and does not lengthen a token's life.
         if not timedelta(0) < expires_at - datetime.now(UTC) <= _MAX_LIFE:
-            raise refused("it has expired, or lasts more than a day")
+            raise JwtRefused("it has expired, or lasts more than a day")
         if not claims["jti"]:
-            raise refused("its jti is empty")
+            raise JwtRefused("its jti is empty")
         digest = hashlib.sha256(json.dumps([issuer, claims["jti"]]).encode()).hexdigest()
         return Proof(issuer, digest, expires_at + 5 * _CLOCK_SKEW)
 
@@ -74,11 +69,11 @@ class TrustedClients:
         unchecked = jwt.decode_complete(token, options={"verify_signature": False})
         header, issuer = unchecked["header"], unchecked["payload"].get("iss")
         if str(header.get("typ")).upper() != "JWT":
-            raise refused("its typ is not JWT")
+            raise JwtRefused("its typ is not JWT")
         if issuer not in self._keys:
-            raise refused("its iss is not in STACKSCORE_CDS_CLIENTS")
+            raise JwtRefused("its iss is not in STACKSCORE_CDS_CLIENTS")
         if header.get("kid") not in self._keys[issuer]:
-            raise refused("its kid is not among its issuer's keys")
+            raise JwtRefused("its kid is not among its issuer's keys")
         return issuer, self._keys[issuer][header["kid"]]
 
 

@@ -7,15 +7,18 @@ would read as "no diabetes". The server and token that a request names are never
 import re
 from collections.abc import Iterable, Mapping
 from datetime import datetime
+from typing import Any, Literal
 from urllib.parse import quote
+
+from pydantic import Field
 
 from app.ehr.chart import EVER, NEVER, Chart
 from app.ehr.findings import Finding
 from app.ehr.identity import identifier_system, registry_id
-from app.ehr.messages import parse
+from app.ehr.messages import Message, parse
 from app.ehr.reading import read_chart
 from app.ehr.resources import Resource
-from app.errors import Invalid, StackscoreError
+from app.errors import Incomplete, Invalid
 from app.stacking.definition import Definition
 from app.stacking.fhir_mapping import ConditionMapping, MedicationMapping, ObservationMapping
 
@@ -23,8 +26,14 @@ _PATIENT = "{{context.patientId}}"
 _PAGE = 1000
 
 
-class NotPrefetched(StackscoreError):
-    """The request lacks data that the answer needs. CDS Hooks gives this its own status, 412."""
+class Context(Message):
+    patient_id: str = Field(min_length=1)
+
+
+class HookCall(Message):
+    hook: Literal["patient-view"]
+    context: Context
+    prefetch: dict[str, Any] = Field(default_factory=dict)
 
 
 def _any_of(codes: Iterable[str]) -> str:
@@ -53,13 +62,13 @@ def templates(definition: Definition) -> dict[str, str]:
 class Prefetch:
     """The data in one hook call. Only the Patient is read until a baseline turns out to be needed."""
 
-    def __init__(self, definition: Definition, resource_id: str, sent: Mapping[str, object]) -> None:
+    def __init__(self, definition: Definition, call: HookCall) -> None:
         self._definition = definition
-        self._resource_id = resource_id
-        self._sent = sent
+        self._resource_id = call.context.patient_id
+        self._sent = call.prefetch
         self.chart = Chart()
         self._patient_fault = self._take("Patient")
-        self.chart.check_about(resource_id)
+        self.chart.check_about(self._resource_id)
 
     def patient_id(self) -> str:
         ids = self._definition.patient_id
@@ -100,9 +109,9 @@ class Prefetch:
         return "could not be fetched" if key == "Patient" and since == NEVER else None
 
 
-def _lacking(faults: Mapping[str, str]) -> NotPrefetched:
+def _lacking(faults: Mapping[str, str]) -> Incomplete:
     listed = "; ".join(f"'{key}' {fault}" for key, fault in sorted(faults.items()))
-    return NotPrefetched(
+    return Incomplete(
         "prefetch_needed",
         f"Prefetch {listed}. Send the whole result of each template in GET /cds-services.",
         prefetch=sorted(faults),

@@ -47,6 +47,10 @@ def covariates_of(findings: Sequence[Finding]) -> dict[str, Value]:
 
 def check_baseline_chart(definition: Definition, chart: Chart, patient_id: str, now: datetime) -> None:
     check_bundle_is_of(chart, definition.patient_id, patient_id)
+    check_alive(chart, now)
+
+
+def check_alive(chart: Chart, now: datetime) -> None:
     if has_died(chart, now):
         raise Invalid("patient_deceased", "The Patient has died, so there is no baseline to record.")
 

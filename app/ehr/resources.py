@@ -67,7 +67,7 @@ class Patient(Resource):
 class Record(Resource):
     """Something recorded about a patient."""
 
-    subject: Reference = Reference()
+    subject: Reference = Field(default_factory=Reference)
     modifier_extension: list[Any] = Field(default_factory=list)
     # Where it stood in the request, for a resource that has no id.
     place: str = Field("", exclude=True)
@@ -84,7 +84,7 @@ class Record(Resource):
 class Result(Message):
     """What an Observation and each of its components have in common."""
 
-    code: Concept = Concept()
+    code: Concept = Field(default_factory=Concept)
     value_quantity: Quantity | None = None
     value_integer: int | None = Field(None, ge=-(2**31), lt=2**31)
     value_boolean: bool | None = None
@@ -105,7 +105,7 @@ class Observation(Record, Result):
     focus: list[Any] = Field(default_factory=list)
     effective_date_time: Moment | None = None
     effective_instant: Moment | None = None
-    effective_period: Period = Period()
+    effective_period: Period = Field(default_factory=Period)
     issued: Moment | None = None
     component: list[Result] = Field(default_factory=list)
 
@@ -120,11 +120,11 @@ class Observation(Record, Result):
 
 
 class Condition(Record):
-    code: Concept = Concept()
-    clinical_status: Concept = Concept()
-    verification_status: Concept = Concept()
+    code: Concept = Field(default_factory=Concept)
+    clinical_status: Concept = Field(default_factory=Concept)
+    verification_status: Concept = Field(default_factory=Concept)
     onset_date_time: Moment | None = None
-    onset_period: Period = Period()
+    onset_period: Period = Field(default_factory=Period)
     recorded_date: Moment | None = None
 
     @property
@@ -133,7 +133,7 @@ class Condition(Record):
 
 
 class Medication(Resource):
-    code: Concept = Concept()
+    code: Concept = Field(default_factory=Concept)
 
 
 class MedicationUse(Record):
@@ -142,12 +142,12 @@ class MedicationUse(Record):
     status: str = ""
     intent: str = ""
     do_not_perform: bool = False
-    medication_codeable_concept: Concept = Concept()
-    medication_reference: Reference = Reference()
+    medication_codeable_concept: Concept = Field(default_factory=Concept)
+    medication_reference: Reference = Field(default_factory=Reference)
     contained: list[dict[str, Any]] = Field(default_factory=list)
     authored_on: Moment | None = None
     effective_date_time: Moment | None = None
-    effective_period: Period = Period()
+    effective_period: Period = Field(default_factory=Period)
     date_asserted: Moment | None = None
 
     @property
@@ -178,7 +178,7 @@ class EntryResponse(Message):
 class Entry(Message):
     full_url: str = ""
     resource: dict[str, Any] | None = None
-    response: EntryResponse = EntryResponse()
+    response: EntryResponse = Field(default_factory=EntryResponse)
 
 
 class Bundle(Resource):

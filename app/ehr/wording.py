@@ -1,12 +1,9 @@
 """How a sequence is put to a clinician, the same on a card and in a RiskAssessment."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
+from app.services.answers import PatientSequence, Risk
 from app.stacking.definition import Definition
-
-# The document that GET /patients/{id}/scores answers with.
-PatientSequence = Mapping[str, Any]
 
 WITHHELD = (
     "This patient is in a group chosen at random to go without the score for this epoch, so that it can be "
@@ -38,16 +35,16 @@ def horizon(definition: Definition) -> str:
 
 
 def target(sequence: PatientSequence) -> str | None:
-    if not (bounds := sequence.get("target")):
+    if not (bounds := sequence.target):
         return None
-    low, high = (f"{100 * bounds[end]:.4g}%" for end in ("low", "high"))
+    low, high = (f"{100 * end:.4g}%" for end in (bounds.low, bounds.high))
     return low if low == high else f"{low} to {high}"
 
 
-def against_target(sequence: PatientSequence, score: Mapping[str, Any]) -> str:
+def against_target(sequence: PatientSequence, score: Risk) -> str:
     """A clause to follow a risk, or nothing if there is no target."""
     aim = target(sequence)
-    return f", {score['position']} the target of {aim}" if aim else ""
+    return f", {score.position} the target of {aim}" if aim else ""
 
 
 def _labels(definition: Definition, names: Iterable[str]) -> str:
@@ -56,11 +53,11 @@ def _labels(definition: Definition, names: Iterable[str]) -> str:
 
 def cautions(definition: Definition, sequence: PatientSequence) -> list[str]:
     """Whatever makes these risks less the patient's own."""
-    baseline, said = sequence["baseline"], []
-    if baseline["imputed"]:
-        said.append(f"Missing from the baseline, and imputed: {_labels(definition, baseline['imputed'])}.")
-    if unseen := baseline.get("unseen"):
+    baseline, said = sequence.baseline, []
+    if baseline.imputed:
+        said.append(f"Missing from the baseline, and imputed: {_labels(definition, baseline.imputed)}.")
+    if unseen := baseline.unseen:
         said.append(f"A score was fitted on no patient with this patient's {_labels(definition, unseen)}.")
-    if baseline["stale"]:
-        said.append(f"The baseline is from epoch {baseline['epoch']}: none has been recorded in this epoch.")
+    if baseline.stale:
+        said.append(f"The baseline is from epoch {baseline.epoch}: none has been recorded in this epoch.")
     return said

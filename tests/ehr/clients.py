@@ -29,3 +29,7 @@ def signed(path=SERVICE, algorithm="ES384", key=None, header=None, **changes):
     return jwt.api_jws.encode(
         payload, key or KEYS.get(algorithm), algorithm, {"kid": algorithm} | (header or {})
     )
+
+
+def bearer(token):
+    return {"Authorization": f"Bearer {token}"}

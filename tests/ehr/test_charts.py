@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from app.ehr.chart import chart_of_bundle
-from app.ehr.prefetch import NotPrefetched, Prefetch, templates
+from app.ehr.prefetch import HookCall, Prefetch, templates
 from app.ehr.reading import covariates_of, covariates_of_bundle
-from app.errors import Invalid, StackscoreError
+from app.errors import Incomplete, Invalid, StackscoreError
 from app.stacking.definition import Definition
 from tests.ehr.charts import (
     NHS,
@@ -20,10 +20,10 @@ from tests.ehr.charts import (
     coded,
     diabetes,
     example,
+    hook,
     lisinopril,
     outcome,
     patient,
-    prefetch,
     pressure,
     smoking,
 )
@@ -41,7 +41,8 @@ def refusal(data, patient_id="p1", definition=DEFINITION):
 
 
 def fetched(definition=DEFINITION, **changes):
-    return covariates_of(Prefetch(definition, "p1", prefetch(patient()) | changes).findings(NOW))
+    call = HookCall.model_validate(hook(patient(), **changes))
+    return covariates_of(Prefetch(definition, call).findings(NOW))
 
 
 def nhs(*numbers, **more):
@@ -129,7 +130,7 @@ def test_a_code_cannot_break_out_of_its_template():
 def test_a_page_of_results_is_refused_if_a_later_one_could_be_on_another_page(page):
     document = example()
     document["covariates"] = [each for each in document["covariates"] if each["name"] == "systolic"]
-    with pytest.raises(NotPrefetched, match="'Observation' is incomplete"):
+    with pytest.raises(Incomplete, match="'Observation' is incomplete"):
         fetched(Definition.model_validate(document), Observation=page)
 
 
@@ -141,7 +142,7 @@ def test_a_page_sorted_newest_first_is_enough_if_it_reaches_a_result_or_the_maxi
 
 def test_a_page_can_show_that_a_condition_is_present_but_not_that_it_is_absent():
     assert fetched(Condition=bundle(diabetes(), link=[NEXT]))["diabetes"] is True
-    with pytest.raises(NotPrefetched):
+    with pytest.raises(Incomplete):
         fetched(Condition=bundle(diabetes(verificationStatus=coded("", "refuted")), link=[NEXT]))
 
 
@@ -149,7 +150,7 @@ def test_included_medications_do_not_count_toward_a_searchs_total():
     drug = {"resourceType": "Medication", "id": "m", "code": coded(RXNORM, "617993")}
     order = lisinopril(medicationCodeableConcept=None, medicationReference={"reference": "Medication/m"})
     assert fetched(MedicationRequest=bundle(order, drug, total=1))["treated"] is False
-    with pytest.raises(NotPrefetched):
+    with pytest.raises(Incomplete):
         fetched(MedicationRequest=bundle(order, drug, total=2))
 
 

@@ -1,0 +1,42 @@
+"""Who is calling the CDS Hooks routes: a client that signs its own JWTs, or the holder of an `ehr` token."""
+
+from typing import Annotated
+
+from fastapi import Depends, Request
+from starlette.concurrency import run_in_threadpool
+
+from app.api.auth import Allow, bearer_token
+from app.api.service import service_of
+from app.ehr.client_jwts import JwtRefused, TrustedClients, is_jwt
+from app.logs import log
+from app.services.actors import Actor
+from app.services.replays import is_first_use
+
+
+def public_url(request: Request) -> str:
+    """Trusted clients require the setting, so no audience is ever built from the caller's own Host header."""
+    return (service_of(request).settings.public_url or str(request.base_url)).rstrip("/")
+
+
+def _signer(request: Request, token: str) -> Actor:
+    clients: TrustedClients = request.app.state.cds_clients
+    proof = clients.verify(token, audience=public_url(request) + request.scope["route"].path)
+    with service_of(request).database.serve() as db:
+        if not is_first_use(db, proof.digest, forget_at=proof.forget_at):
+            raise JwtRefused("its jti has been used before")
+    return Actor(None, proof.issuer, "ehr")
+
+
+class _AllowCdsClient(Allow):
+    async def __call__(self, request: Request) -> Actor:  # type: ignore[override]
+        token = bearer_token(request)
+        if token and is_jwt(token):
+            try:
+                return await run_in_threadpool(_signer, request, token)
+            except JwtRefused as refusal:
+                # It goes on to fail as any unknown token does, so only the log says which check it failed.
+                log("jwt.refused", reason=str(refusal))
+        return await super().__call__(request)
+
+
+CdsClient = Annotated[Actor, Depends(_AllowCdsClient("ehr"))]

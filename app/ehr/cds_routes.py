@@ -1,0 +1,132 @@
+"""CDS Hooks 2.0: discovery, the `patient-view` service and its feedback."""
+
+from typing import Any, Literal
+
+import orjson
+from fastapi import APIRouter, Request
+from pydantic import BaseModel, Field
+from starlette.concurrency import run_in_threadpool
+
+from app.api.service import Running
+from app.db.database import Database
+from app.ehr import wording
+from app.ehr.auth import CdsClient
+from app.ehr.contacts import open_chart
+from app.ehr.messages import M, Message, parse
+from app.ehr.prefetch import HookCall, templates
+from app.errors import Invalid
+from app.services.actors import Actor
+from app.services.cards import FeedbackResult, record_feedback
+from app.services.registry import read_registry
+
+router = APIRouter(tags=["cds-hooks"])
+
+_FEEDBACK_A_TURN = 50
+
+
+class AcceptedSuggestion(Message):
+    id: str
+
+
+class Feedback(Message):
+    """An override's reason and comment are not read: they are free text about a patient."""
+
+    card: str
+    outcome: Literal["accepted", "overridden"]
+    accepted_suggestions: list[AcceptedSuggestion] = Field(default_factory=list)
+
+
+class FeedbackCall(Message):
+    feedback: list[Feedback] = Field(max_length=10_000)
+
+
+class CdsService(BaseModel):
+    id: str = "risk-sequence"
+    hook: str = "patient-view"
+    title: str
+    description: str
+    prefetch: dict[str, str]
+
+
+class CdsServices(BaseModel):
+    services: list[CdsService]
+
+
+class Cards(BaseModel):
+    cards: list[dict[str, Any]] = Field(max_length=1)
+
+
+class FeedbackReceipt(BaseModel):
+    results: list[FeedbackResult] = Field(description="What became of each item, in the order sent.")
+
+
+def _takes(model: type[Message]) -> dict[str, Any]:
+    """Document a body that the handler parses itself, once the caller is known and off the event loop."""
+    schema = model.model_json_schema()
+    parts = schema.pop("$defs")
+
+    def inlined(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        if "$ref" in node:
+            return inlined(parts[node["$ref"].rpartition("/")[2]])
+        return {key: inlined(value) for key, value in node.items()}
+
+    return {"requestBody": {"required": True, "content": {"application/json": {"schema": inlined(schema)}}}}
+
+
+def _parsed(model: type[M], body: bytes) -> M:
+    try:
+        document = orjson.loads(body.removeprefix(b"\xef\xbb\xbf"))
+    except orjson.JSONDecodeError:
+        raise Invalid("invalid_request", "The body must be well-formed JSON, in UTF-8.") from None
+    return parse(model, document, "request", code="invalid_request")
+
+
+@router.get("/cds-services")
+def discover_cds_services(actor: CdsClient, service: Running) -> CdsServices:
+    """The service and the prefetch that it needs. There is none until the registry has a definition."""
+    with service.database.read() as db:
+        definition = read_registry(db).definition_or_none
+    if definition is None:
+        return CdsServices(services=[])
+    offered = CdsService(
+        title=f"Risk sequence: {wording.outcome_name(definition)}",
+        description="Records the baseline at first contact, and gives the next risk score to act on.",
+        prefetch=templates(definition),
+    )
+    return CdsServices(services=[offered])
+
+
+@router.post("/cds-services/risk-sequence", openapi_extra=_takes(HookCall))
+async def call_cds_service(actor: CdsClient, service: Running, request: Request) -> Cards:
+    """The card for the patient's next score. The first contact in an epoch also records their baseline."""
+    call = await run_in_threadpool(_parsed, HookCall, await request.body())
+    return Cards(cards=await run_in_threadpool(open_chart, service.database, actor=actor, call=call))
+
+
+@router.post("/cds-services/risk-sequence/feedback", openapi_extra=_takes(FeedbackCall))
+async def send_cds_feedback(actor: CdsClient, service: Running, request: Request) -> FeedbackReceipt:
+    """Record that cards were accepted or overridden. One that is unknown or out of date spoils no other."""
+    call = await run_in_threadpool(_parsed, FeedbackCall, await request.body())
+    results = []
+    for start in range(0, len(call.feedback), _FEEDBACK_A_TURN):
+        items = call.feedback[start : start + _FEEDBACK_A_TURN]
+        results += await run_in_threadpool(_record, service.database, actor, items)
+    return FeedbackReceipt(results=results)
+
+
+def _record(database: Database, actor: Actor, items: list[Feedback]) -> list[FeedbackResult]:
+    with database.write() as db:
+        registry = read_registry(db)
+        return [
+            record_feedback(
+                db,
+                registry,
+                actor=actor,
+                uuid=item.card,
+                status="acted" if item.outcome == "accepted" else "declined",
+                suggestions=[each.id for each in item.accepted_suggestions],
+            )
+            for item in items
+        ]

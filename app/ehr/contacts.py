@@ -1,0 +1,60 @@
+"""What happens when a clinician opens a chart."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from sqlalchemy import Connection
+
+from app.db.database import Database
+from app.ehr.cards import score_card, withheld_card
+from app.ehr.prefetch import HookCall, Prefetch
+from app.ehr.reading import covariates_of, has_died, is_mapped
+from app.errors import Conflict, NotFound
+from app.services.actors import Actor
+from app.services.cards import issue_card
+from app.services.patients import has_baseline, record_baseline
+from app.services.registry import Registry, read_registry
+from app.services.sequences import Lookup, serve_sequence
+from app.tables.upload import read_covariates
+
+
+def open_chart(database: Database, *, actor: Actor, call: HookCall) -> list[dict[str, Any]]:
+    """Record the baseline if this is the epoch's first contact, and give the cards to show: one or none."""
+    now = datetime.now(UTC)
+    with database.serve() as db:
+        seen = read_registry(db)
+        prefetch = Prefetch(seen.definition, call)
+        patient_id = prefetch.patient_id()
+        if has_died(prefetch.chart, now):
+            return []
+        if not _is_first_contact(db, seen, patient_id):
+            return _cards(db, seen, actor, patient_id)
+
+    # A long chart takes time to read, so no lock is held, and what was seen is checked again afterwards.
+    values = read_covariates(covariates_of(prefetch.findings(now)), seen.definition)
+    with database.write() as db:
+        registry = read_registry(db)
+        if registry.definition_version != seen.definition_version:
+            raise Conflict("definition_changed", "The definition has just changed. Try again.", retry_after=1)
+        if _is_first_contact(db, registry, patient_id):
+            record_baseline(db, registry, actor=actor, patient_id=patient_id, values=values)
+        return _cards(db, registry, actor, patient_id)
+
+
+def _is_first_contact(db: Connection, registry: Registry, patient_id: str) -> bool:
+    can_record = registry.state == "open" and is_mapped(registry.definition)
+    return can_record and not has_baseline(db, registry, patient_id)
+
+
+def _cards(db: Connection, registry: Registry, actor: Actor, patient_id: str) -> list[dict[str, Any]]:
+    try:
+        sequence = serve_sequence(db, Lookup(actor, patient_id, channel="cds"))
+    except NotFound:
+        if is_mapped(registry.definition):
+            # Only a closing epoch can have kept the baseline out, and the client should know that it did.
+            registry.require_open()
+        return []
+    if sequence.withheld:
+        return [withheld_card(registry.definition)]
+    card = issue_card(db, registry, sequence)
+    return [score_card(registry.definition, sequence, card)] if card else []
