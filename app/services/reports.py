@@ -54,7 +54,7 @@ class Actions(BaseModel):
 
 
 class StratumReport(BaseModel):
-    """The patients whom the first score put between `start` and `end` above their target (negative: below)."""
+    """The patients whom the first score put from `start` to `end` above their target (negative: below)."""
 
     start: float
     end: float
@@ -92,22 +92,16 @@ def model_card(db: Connection, epoch: int, *, groups: Sequence[str] = ()) -> Mod
         if not 0 <= epoch <= read_registry(db).epoch:
             raise no_such_epoch(epoch)
         raise NotFound("no_report", f"Epoch {epoch} has no score yet. It gets a report when it is closed.")
-    ((score, summary),) = found
-    _check_groups(groups, summary.groups)
-    return ModelCard(
-        **dict(Performance.of(summary.overall)),
-        epoch=epoch,
-        score=score,
-        note=LATER_NOTE if score.index else FIRST_NOTE,
-        cohorts=[GroupPerformance.of(cohort) for cohort in summary.cohorts],
-        groups={
-            name: [GroupPerformance.of(g) for g in summary.groups[name]] for name in groups or summary.groups
-        },
-        covariates=covariate_reports(summary),
-        predictors=summary.predictors,
-        review_reasons=score.provenance["review_reasons"],
-        warnings=_epoch_warnings(db, epoch, score) + score.provenance["warnings"],
-    )
+    return _card(db, *found[0], groups)
+
+
+def score_and_card(db: Connection, score_id: int) -> tuple[StoredScore, ModelCard | None]:
+    """Any score on record, a rejected one included. An imported score has no card."""
+    row = db.execute(select(scores).where(scores.c.id == score_id)).first()
+    if row is None:
+        raise NotFound("no_such_score", "No score on record has that number.")
+    found = _summarised(db, scores.c.id == score_id)
+    return StoredScore(**row._mapping), _card(db, *found[0], ()) if found else None
 
 
 def stack_report(db: Connection, *, groups: Sequence[str] = ()) -> StackReport:
@@ -128,6 +122,25 @@ def stack_report(db: Connection, *, groups: Sequence[str] = ()) -> StackReport:
         verdict=judgement.verdict,
         advice=judgement.advice,
         epochs=[_epoch_report(db, score, summary, groups, score.id in compared) for score, summary in found],
+    )
+
+
+def _card(db: Connection, score: StoredScore, summary: EpochSummary, groups: Sequence[str]) -> ModelCard:
+    assert score.epoch is not None
+    _check_groups(groups, summary.groups)
+    return ModelCard(
+        **dict(Performance.of(summary.overall)),
+        epoch=score.epoch,
+        score=score,
+        note=LATER_NOTE if score.index else FIRST_NOTE,
+        cohorts=[GroupPerformance.of(cohort) for cohort in summary.cohorts],
+        groups={
+            name: [GroupPerformance.of(g) for g in summary.groups[name]] for name in groups or summary.groups
+        },
+        covariates=covariate_reports(summary),
+        predictors=summary.predictors,
+        review_reasons=score.provenance["review_reasons"],
+        warnings=_epoch_warnings(db, score.epoch, score) + score.provenance["warnings"],
     )
 
 

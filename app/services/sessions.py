@@ -33,11 +33,15 @@ def create_link(db: Connection, *, actor: Actor) -> tuple[str, datetime]:
 
 def redeem_link(db: Connection, secret: str) -> str | None:
     """Exchange a link for a session, within a `write`. None if it is unknown, used or expired."""
-    actor = _holder(db, secret, "link")
+    actor = link_holder(db, secret)
     if actor is None:
         return None
     db.execute(delete(sessions).where(sessions.c.sha256 == digest(secret)))
     return open_session(db, actor=actor)
+
+
+def link_holder(db: Connection, secret: str) -> Actor | None:
+    return _holder(db, secret, "link")
 
 
 def session_holder(db: Connection, secret: str) -> Actor | None:

@@ -1,5 +1,49 @@
-"""Reports."""
+"""Reports, and the way from a token to the dashboard that shows them."""
 
-from fastapi import APIRouter
+from datetime import datetime
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+from pydantic import BaseModel, Field
+
+from app.api.auth import Analyst, Anyone
+from app.api.parameters import Numbered
+from app.api.service import Running
+from app.services.reports import ModelCard, StackReport, model_card, stack_report
+from app.services.sessions import create_link
 
 router = APIRouter(tags=["reports"])
+
+LINK_PATH = "/ui/link/{secret}"
+
+Groups = Annotated[
+    list[str] | None,
+    Query(description="Break figures down by this covariate only. May be repeated. By default, every group."),
+]
+
+
+class SignInLink(BaseModel):
+    url: str = Field(description="A path on this service. Whoever opens it first is signed in as the caller.")
+    expires_at: datetime
+
+
+@router.get("/epochs/{epoch}/report")
+def read_model_card(_: Analyst, service: Running, epoch: Numbered, group: Groups = None) -> ModelCard:
+    """The model card of that epoch's score, from when it is fitted, so a reviewer can read it first."""
+    with service.database.read() as db:
+        return model_card(db, epoch, groups=group or ())
+
+
+@router.get("/stack/report")
+def read_stack_report(_: Analyst, service: Running, group: Groups = None) -> StackReport:
+    """Whether risk is moving to the target, and for whom it is not."""
+    with service.database.read() as db:
+        return stack_report(db, groups=group or ())
+
+
+@router.post("/sign-in-links", status_code=201, tags=["tokens"])
+def create_sign_in_link(actor: Anyone, service: Running) -> SignInLink:
+    """A link to the dashboard that works once."""
+    with service.database.write() as db:
+        secret, expires_at = create_link(db, actor=actor)
+    return SignInLink(url=LINK_PATH.format(secret=secret), expires_at=expires_at)

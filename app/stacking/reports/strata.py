@@ -45,6 +45,13 @@ def targets_key(definition: Definition) -> str | None:
     return hashlib.sha256(json.dumps([ends(definition.target), sorted(rules)]).encode()).hexdigest()[:16]
 
 
+def band_bounds(band: int) -> tuple[float, float]:
+    """The least and greatest distance from target in a band, negative below the target."""
+    edges = (0.0, *BAND_EDGES, 1.0)
+    near, far = edges[abs(band)], edges[abs(band) + 1]
+    return (near, far) if band >= 0 else (-far, 0 - near)
+
+
 def stratify(first: Floats, outcomes: Floats, low: Floats, high: Floats) -> tuple[Stratum, ...]:
     """All (n,). Patients with no first risk or no target are in no stratum, and small strata are left out."""
     away = distance(first, low, high)

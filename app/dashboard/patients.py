@@ -1,0 +1,98 @@
+"""One patient's sequence, and the calculator. Ids and covariates travel in bodies, never in a URL."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Request, Response
+from pydantic import BaseModel, Field
+from sqlalchemy import Connection
+
+from app.api.parameters import LARGEST
+from app.api.problems import problem_of
+from app.api.service import Running
+from app.dashboard.rendering import render
+from app.dashboard.visits import AnyVisit, EhrVisit, Fields, Visit, parse
+from app.errors import Conflict, Invalid, NotFound
+from app.services.actions import Status, record_action, recorded_status
+from app.services.answers import risks_of, target_of
+from app.services.registry import read_registry
+from app.services.scoring import score_now
+from app.services.sequences import Lookup, serve_sequence
+from app.tables.upload import read_covariates
+
+router = APIRouter()
+
+COVARIATE = "covariate:"
+
+
+class ActionForm(BaseModel):
+    patient_id: str
+    epoch: int
+    stack_version: int
+    index: Annotated[int, Field(ge=0, le=LARGEST)]
+    status: Status
+
+
+@router.get("/ui/patient")
+def patient_page(_: EhrVisit, request: Request) -> Response:
+    return render(request, "patient.html", typed="", sequence=None)
+
+
+@router.post("/ui/patient")
+def find_patient(visit: EhrVisit, fields: Fields, request: Request, service: Running) -> Response:
+    typed = fields.get("patient_id", "")
+    try:
+        with service.database.serve() as db:
+            shown = _sequence(db, visit, typed)
+    except (Invalid, NotFound) as error:
+        problem = problem_of(error)
+        return render(request, "patient.html", problem.status, typed=typed, sequence=None, problem=problem)
+    return render(request, "patient.html", typed="", **shown)
+
+
+@router.post("/ui/patient/actions")
+def act_on_score(visit: EhrVisit, fields: Fields, request: Request, service: Running) -> Response:
+    form = parse(ActionForm, fields)
+    with service.database.write() as db:
+        registry = read_registry(db)
+        if (registry.epoch, registry.stack.version) != (form.epoch, form.stack_version):
+            raise Conflict("stack_changed", "The scores have changed since then. Look the patient up again.")
+        record_action(
+            db, registry, actor=visit.actor, patient_id=form.patient_id, index=form.index, status=form.status
+        )
+        shown = _sequence(db, visit, form.patient_id)
+    return render(request, "patient.html", typed="", **shown)
+
+
+def _sequence(db: Connection, visit: Visit, patient_id: str) -> dict[str, Any]:
+    sequence = serve_sequence(db, Lookup(visit.actor, patient_id, channel="dashboard", explain=True))
+    score_ids = read_registry(db).stack.score_ids
+    statuses = [recorded_status(db, sequence.epoch, sequence.patient_id, each) for each in score_ids]
+    return {"sequence": sequence, "statuses": statuses}
+
+
+@router.get("/ui/calculator")
+def calculator_page(_: AnyVisit, request: Request) -> Response:
+    return render(request, "calculator.html", typed={}, result=None)
+
+
+@router.post("/ui/calculator")
+def calculate_risks(_: AnyVisit, fields: Fields, request: Request, service: Running) -> Response:
+    typed = {
+        name.removeprefix(COVARIATE): text for name, text in fields.items() if name.startswith(COVARIATE)
+    }
+    try:
+        with service.database.read() as db:
+            registry = read_registry(db)
+            scored = score_now(db, registry, [None], read_covariates(typed, registry.definition)[None])
+        if refusal := scored.refusal(0):
+            raise refusal
+    except Invalid as error:
+        return render(request, "calculator.html", 422, typed=typed, result=None, problem=problem_of(error))
+    result = {
+        "scores": risks_of(scored, 0, explain=True),
+        "target": target_of(scored, 0),
+        "cohort": scored.cohort_name(0),
+        "imputed": scored.names(scored.imputed[0]),
+        "unseen": scored.names(scored.unseen[0]),
+    }
+    return render(request, "calculator.html", typed=typed, result=result)

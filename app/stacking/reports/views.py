@@ -1,0 +1,83 @@
+"""What each report shows of a summary. These are answers and may grow; the stored format is in `stored`."""
+
+from collections.abc import Sequence
+from typing import Self
+
+from pydantic import BaseModel, Field
+
+from app.stacking.definition import CovariateType
+from app.stacking.reports.stored import (
+    CalibrationPoint,
+    Drift,
+    EpochSummary,
+    Figure,
+    GroupSummary,
+    Interval,
+    Metrics,
+    Shares,
+    Spread,
+)
+
+
+class Counts(BaseModel):
+    rows: int | None
+    events: int | None
+    event_rate: Figure | None
+    reasons: dict[str, str] = Field(description="Why each null figure could not be given.")
+
+
+class Named(BaseModel):
+    name: str | None = Field(description="Null for patients in no cohort, or with no recorded level.")
+    suppressed: bool = Field(description="Whether it has under 10 patients, so that nothing is shown.")
+    includes_suppressed: bool = Field(
+        description="Whether it also counts the suppressed patients, lest subtraction reveal them."
+    )
+
+
+class Performance(Counts):
+    """How well a score predicts, from out-of-fold predictions."""
+
+    metrics: Metrics
+    calibration_curve: Sequence[CalibrationPoint]
+
+    @classmethod
+    def of(cls, group: GroupSummary) -> Self:
+        reasons = {name: why for name, why in group.reasons.items() if name in Metrics.model_fields}
+        return cls(**dict(group) | {"reasons": reasons})
+
+
+class GroupPerformance(Performance, Named):
+    pass
+
+
+class Progress(Counts):
+    """Where risk stood against the target in force at the time."""
+
+    gap: Figure | None = Field(description="The root mean square distance of expected risk from the target.")
+    target: Interval | None = Field(description="The mean over the patients who have one.")
+    shares: Shares | None
+    risk: Spread | None = Field(description="Under the score fitted on this epoch.")
+    first_risk: Spread | None = Field(description="Of the same patients, under the stack's first score.")
+    scores_acted_on: float | None = Field(description="As recorded by clinicians: the mean for a patient.")
+
+    @classmethod
+    def of(cls, group: GroupSummary) -> Self:
+        reasons = {name: why for name, why in group.reasons.items() if name in cls.model_fields}
+        return cls(**dict(group) | {"reasons": reasons})
+
+
+class GroupProgress(Progress, Named):
+    pass
+
+
+class CovariateReport(BaseModel):
+    name: str
+    type: CovariateType
+    unit: str | None
+    missing: float = Field(description="The share of patients with no value.")
+    median: float | None
+    drift: Drift | None = Field(description="Null if the previous epoch lacked it, or there was none.")
+
+
+def covariate_reports(summary: EpochSummary) -> list[CovariateReport]:
+    return [CovariateReport(**dict(p), drift=summary.drift.get(p.name)) for p in summary.profiles]
