@@ -3,6 +3,7 @@
 import logging
 import sys
 import traceback
+import warnings
 from datetime import UTC, datetime
 from typing import Any
 
@@ -10,13 +11,19 @@ import orjson
 
 logger = logging.getLogger("stackscore")
 
+_OWN_LOGGERS = ("stackscore", "uvicorn", "uvicorn.error")
+
 
 class JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
+        # Other libraries' messages may quote data, so of those only the source is kept.
+        trusted = record.name in _OWN_LOGGERS
         line = {
             "time": datetime.fromtimestamp(record.created, UTC),
             "level": record.levelname.lower(),
-            "event": record.getMessage(),
+            "event": record.getMessage()
+            if trusted
+            else f"{record.name} at {record.filename}:{record.lineno}",
             **getattr(record, "facts", {}),
         }
         if record.exc_info and (error := record.exc_info[1]):
@@ -32,13 +39,22 @@ class JsonFormatter(logging.Formatter):
 def configure_logs(level: str) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(JsonFormatter())
-    for name in ("stackscore", "uvicorn", "uvicorn.error"):
+    for name in _OWN_LOGGERS:
         each = logging.getLogger(name)
         each.handlers = [handler]
         each.propagate = False
         each.setLevel(level)
+    # Whatever no other handler takes, warnings included, would otherwise go out as plain text.
+    logging.lastResort = logging.StreamHandler(sys.stderr)
+    logging.lastResort.setLevel(logging.WARNING)
+    logging.lastResort.setFormatter(JsonFormatter())
+    warnings.showwarning = _log_warning
     # uvicorn's own access log prints paths, which hold patient ids.
     logging.getLogger("uvicorn.access").disabled = True
+
+
+def _log_warning(_: object, category: type[Warning], filename: str, lineno: int, *__: object) -> None:
+    logger.warning("%s at %s:%s", category.__name__, filename, lineno)
 
 
 def log(event: str, *, error: BaseException | None = None, **facts: Any) -> None:

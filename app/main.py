@@ -40,20 +40,10 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.state.service = Service(settings, read_bundle=covariates_of_bundle)
     app.state.metrics = Metrics()
     problems.install(app)
-    # Routes are tried in order, so the busiest come first.
-    for routes in (
-        patients,
-        scores,
-        uploads,
-        registry,
-        epochs,
-        stack,
-        reports,
-        tokens,
-        operations,
-        documentation,
-    ):
+    # Routes are tried in order: the busiest come first, and /stack/report before /stack/{index}.
+    for routes in (patients, scores, uploads, registry, reports, epochs, stack, tokens, operations):
         app.include_router(routes.router)
+    app.include_router(documentation.router)
     documentation.describe_problems(app)
     install_ehr(app)
     install_dashboard(app)

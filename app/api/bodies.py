@@ -2,12 +2,12 @@
 
 import hashlib
 import tempfile
-from collections.abc import AsyncIterator, Generator, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Generator, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from fastapi import Request
 from fastapi.responses import StreamingResponse
@@ -77,22 +77,35 @@ async def pieces_of(file: UploadFile) -> AsyncIterator[bytes]:
 @asynccontextmanager
 async def saved(pieces: AsyncIterator[bytes]) -> AsyncIterator[Received]:
     digest = hashlib.sha256()
-    with tempfile.TemporaryDirectory(prefix="stackscore-") as folder:
-        path = Path(folder) / "upload"
-        with path.open("wb") as file:
+    with _private_file() as (file, path):
 
-            def keep(content: bytearray) -> None:
-                digest.update(content)
-                file.write(content)
+        def keep(content: bytearray) -> None:
+            digest.update(content)
+            file.write(content)
 
-            waiting = bytearray()
-            async for piece in pieces:
-                waiting += piece
-                if len(waiting) >= PIECE_BYTES:
-                    await run_in_threadpool(keep, waiting)
-                    waiting = bytearray()
-            keep(waiting)
+        waiting = bytearray()
+        async for piece in pieces:
+            waiting += piece
+            if len(waiting) >= PIECE_BYTES:
+                await run_in_threadpool(keep, waiting)
+                waiting = bytearray()
+        keep(waiting)
+        file.flush()
         yield Received(path, digest.hexdigest())
+
+
+@contextmanager
+def _private_file() -> Iterator[tuple[IO[bytes], Path]]:
+    """Nameless where the system can reopen such a file, so that a killed process leaves no patient data behind."""
+    descriptors = Path("/proc/self/fd")
+    if descriptors.is_dir():
+        with tempfile.TemporaryFile() as nameless:
+            yield nameless, descriptors / str(nameless.fileno())
+    else:
+        with tempfile.TemporaryDirectory(prefix="stackscore-") as folder:
+            path = Path(folder) / "upload"
+            with path.open("wb") as named:
+                yield named, path
 
 
 class Download(StreamingResponse):

@@ -20,17 +20,19 @@ from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, func,
 
 from app.db.memo import Memo
 from app.errors import Invalid, Unavailable
+from app.logs import log
 
 LOCK_WAIT_SECONDS = 30
+LONG_READS_AT_ONCE = 8
 WRITE_LOCK, SERVING_LOCK = 0x5354_4B01, 0x5354_4B02
 
 # A process that freezes while it holds a lock would stop every other one, so PostgreSQL is told to cut it off.
 _POSTGRES_LOCK = "SELECT set_config('idle_in_transaction_session_timeout', '20s', true), {function}({key})"
 _OUTAGES = (
-    exc.OperationalError,
-    exc.InterfaceError,
     exc.TimeoutError,
     psycopg.OperationalError,
+    psycopg.InterfaceError,
+    psycopg.errors.ReadOnlySqlTransaction,
     psycopg.errors.IdleInTransactionSessionTimeout,
     sqlite3.OperationalError,
 )
@@ -44,6 +46,7 @@ class Database:
         engine.update_execution_options(memo=Memo())
         self.engine = engine
         self._sqlite_turn = threading.Lock()
+        self._long_reads = threading.Semaphore(LONG_READS_AT_ONCE)
 
     def close(self) -> None:
         self.engine.dispose()
@@ -57,7 +60,11 @@ class Database:
                 # Even after a read: a rollback would make psycopg forget its prepared statements.
                 db.commit()
         except Exception as error:
-            if isinstance(error, _OUTAGES) or getattr(error, "connection_invalidated", False):
+            cause = getattr(error, "orig", error)
+            if isinstance(cause, psycopg.errors.ReadOnlySqlTransaction):
+                self.engine.dispose()  # After a failover these connections lead to a standby.
+            if isinstance(cause, _OUTAGES) or getattr(error, "connection_invalidated", False):
+                log("database.unavailable", reason=_reason(cause))
                 raise _away() from error
             raise
 
@@ -68,6 +75,19 @@ class Database:
                 "BEGIN" if self.is_sqlite else "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY"
             )
             yield db
+
+    @contextmanager
+    def long_read(self) -> Iterator[Connection]:
+        """A `read` that lasts as long as a client takes to download. Few may, or slow ones could drain the pool."""
+        if not self._long_reads.acquire(blocking=False):
+            raise Unavailable(
+                "too_many_downloads", "Other downloads are running. Try again later.", retry_after=30
+            )
+        try:
+            with self.read() as db:
+                yield db
+        finally:
+            self._long_reads.release()
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
@@ -123,6 +143,11 @@ def clock(db: Connection) -> datetime:
     return now
 
 
+def _reason(cause: BaseException) -> str:
+    """The database's own code for it, such as DiskFull or SQLITE_FULL. Its message might quote a row."""
+    return getattr(cause, "sqlite_errorname", type(cause).__name__)
+
+
 def _away() -> Unavailable:
     return Unavailable(
         "database_unavailable", "The database cannot be reached or is busy. Try again shortly.", retry_after=2
@@ -155,6 +180,8 @@ def _postgres_engine(url: URL) -> Engine:
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _: Any) -> None:
         connection.execute(f"SET lock_timeout = '{LOCK_WAIT_SECONDS}s'")
+        # Under a stricter default, a writer's snapshot would be taken before its turn on the lock came.
+        connection.execute("SET default_transaction_isolation = 'read committed'")
         connection.execute("SET timezone = 'UTC'")
         connection.commit()
 

@@ -37,7 +37,7 @@ def back_up(database: Database, *, actor: Actor) -> Generator[bytes, None, None]
     with database.write() as db:
         audit.record(db, actor, "registry.backed_up")
     outbox = _Outbox()
-    with database.read() as db:
+    with database.long_read() as db:
         for _ in write_archive(db, cast(IO[bytes], outbox)):
             yield outbox.take()
 

@@ -103,7 +103,7 @@ class _Listing:
     as_of: int
 
     def everyone(self) -> Generator[pl.DataFrame, None, None]:
-        with self.database.read() as db:
+        with self.database.long_read() as db:
             yield self._frame(*self._score(db, []))
             for records, scored in self._scan(db):
                 yield self._frame(records, scored)
@@ -111,7 +111,7 @@ class _Listing:
     def highest(self, actor: Actor, top: int, index: int) -> Generator[pl.DataFrame, None, None]:
         best: list[Record] = []
         risks = np.empty(0)
-        with self.database.read() as db:
+        with self.database.long_read() as db:
             empty = self._frame(*self._score(db, []))
             for records, scored in self._scan(db):
                 # A withheld patient's risk is NaN, and so never ranks: a place in the list would give it away.

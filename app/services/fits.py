@@ -1,5 +1,6 @@
 """Fitting a sealed epoch and committing its score. Only the fit process imports this, and so scikit-learn."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -40,8 +41,7 @@ def run_job(
     """A fit that fails would fail again, so it reopens the epoch. An outage is left for the next attempt."""
     try:
         fitted = fit_epoch(database, settings, job, progress)
-        with database.write() as db:
-            committed = commit_fit(db, job, fitted)
+        committed = _commit_patiently(database, job, fitted)
         log("fit.committed" if committed else "fit.lease_lost", epoch=job.epoch)
     except Exception as error:
         if isinstance(error, Unavailable) and error.retry_after:
@@ -50,6 +50,18 @@ def run_job(
         unforeseen = f"The fit failed with {type(error).__name__}. The worker's log says where."
         with database.write() as db:
             leases.fail(db, job, str(error) if isinstance(error, StackscoreError) else unforeseen)
+
+
+def _commit_patiently(database: Database, job: Job, fitted: Fitted) -> bool:
+    """A moment's outage must not cost an hour's fit. One that outlasts the lease does, and ends this loop."""
+    while True:
+        try:
+            with database.write() as db:
+                return commit_fit(db, job, fitted)
+        except Unavailable as error:
+            if not error.retry_after:
+                raise
+            time.sleep(0.5)
 
 
 def fit_epoch(database: Database, settings: Settings, job: Job, progress: Callable[[float], None]) -> Fitted:

@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel, Field
-from sqlalchemy import Column, Connection, Row, Select
+from sqlalchemy import BigInteger, Column, Connection, Row, Select, literal
 
 T = TypeVar("T")
 
@@ -33,7 +33,8 @@ def page_of(
 ) -> Page[T]:
     """Pages by key, so rows added meanwhile neither repeat nor hide others."""
     if paging.cursor is not None:
-        query = query.where(key < paging.cursor if newest_first else key > paging.cursor)
+        cursor = literal(paging.cursor, BigInteger)
+        query = query.where(key < cursor if newest_first else key > cursor)
     rows = db.execute(query.order_by(key.desc() if newest_first else key).limit(paging.limit + 1)).all()
     shown = rows[: paging.limit]
     return Page(

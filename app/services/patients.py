@@ -1,12 +1,15 @@
 """One patient at a time: recording a baseline, and erasure."""
 
+from collections import Counter
+from contextlib import suppress
+
 import numpy as np
 import polars as pl
 from sqlalchemy import Connection, delete, select, update
 
 from app.db.database import Database, pause_serving
 from app.db.tables import batches, epochs, metadata, revisions
-from app.errors import Conflict, NotFound
+from app.errors import Conflict, Invalid, NotFound
 from app.services import audit, staging
 from app.services.actors import Actor
 from app.services.comparison import Contended, Tally, compare
@@ -70,28 +73,41 @@ def erase_patient(database: Database, *, actor: Actor, patient_id: str) -> None:
     """Remove a person from every table. Scores fitted on their rows are aggregates, and stay."""
     with database.write() as db:
         pause_serving(db)
-        patient_id = normalised_id(read_registry(db), patient_id)
-        history = db.execute(
-            select(revisions, BATCH_STATE).where(of_patient(db, revisions, patient_id)).order_by(*IN_ORDER)
-        ).all()
-        if not history:
+        removed: Counter[str] = Counter()
+        for spelling in _spellings(read_registry(db), patient_id):
+            removed.update(_erase(db, spelling))
+        if not removed.total():
             raise unknown_patient()
-        staging.abandon(db, batches.c.id.in_([row.batch_id for row in history]))
-        for record in fold(row for row in history if row.state == "stored"):
-            db.execute(
-                update(epochs)
-                .where(epochs.c.number == record.epoch)
-                .values(
-                    rows=epochs.c.rows - 1,
-                    events=epochs.c.events - int(record.outcome == 1),
-                    pending=epochs.c.pending - int(record.outcome is None),
-                )
-            )
-        # Found by column, so that a table added later cannot be forgotten here.
-        removed = {
-            table.name: db.execute(delete(table).where(of_patient(db, table, patient_id))).rowcount
-            for table in metadata.sorted_tables
-            if "patient_id" in table.c
-        }
-        audit.record(db, actor, "patient.erased", rows_removed=removed)
+        audit.record(db, actor, "patient.erased", rows_removed=dict(removed))
     database.flush_log()
+
+
+def _spellings(registry: Registry, patient_id: str) -> set[str]:
+    """Batches that were taken back may hold the id as plain text, from before the scheme was set."""
+    spellings = {normalise_id(patient_id, "text")}
+    with suppress(Invalid):
+        spellings.add(normalised_id(registry, patient_id))
+    return spellings
+
+
+def _erase(db: Connection, patient_id: str) -> dict[str, int]:
+    history = db.execute(
+        select(revisions, BATCH_STATE).where(of_patient(db, revisions, patient_id)).order_by(*IN_ORDER)
+    ).all()
+    staging.abandon(db, batches.c.id.in_([row.batch_id for row in history]))
+    for record in fold(row for row in history if row.state == "stored"):
+        db.execute(
+            update(epochs)
+            .where(epochs.c.number == record.epoch)
+            .values(
+                rows=epochs.c.rows - 1,
+                events=epochs.c.events - int(record.outcome == 1),
+                pending=epochs.c.pending - int(record.outcome is None),
+            )
+        )
+    # Found by column, so that a table added later cannot be forgotten here.
+    return {
+        table.name: db.execute(delete(table).where(of_patient(db, table, patient_id))).rowcount
+        for table in metadata.sorted_tables
+        if "patient_id" in table.c
+    }

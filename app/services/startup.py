@@ -6,7 +6,7 @@ from app.db.database import Database
 from app.db.migrate import known_revisions, migrate, schema_revision
 from app.errors import Unavailable
 from app.logs import logger
-from app.services.tokens import ensure_admin_token
+from app.services.tokens import authenticate, ensure_admin_token
 from app.settings import Settings
 
 GUESSABLE_BELOW = 20
@@ -20,6 +20,8 @@ def prepare(database: Database, settings: Settings) -> None:
         logger.warning("STACKSCORE_ADMIN_TOKEN is short enough to guess. Use 32 random characters or more.")
     with database.write() as db:
         made = ensure_admin_token(db, configured or None)
+        if configured and authenticate(db, [configured]) == [None]:
+            logger.warning("STACKSCORE_ADMIN_TOKEN was revoked or replaced, and stays so. Set a new one.")
     if made:
         # Past the logger on purpose: this line is for the person at the terminal.
         print(f"Admin token, shown this once: {made}", file=sys.stderr, flush=True)

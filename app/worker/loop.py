@@ -35,7 +35,6 @@ def run_worker(settings: Settings, stop: threading.Event) -> None:
                 staging.sweep(database)
                 stop.wait(POLL_SECONDS)
         except Unavailable:
-            log("worker.database_unavailable")
             stop.wait(1)
     database.close()
     log("worker.stopped")
@@ -101,10 +100,8 @@ def _fit(settings: Settings, job: Job, progress: Any) -> None:
     )  # Ctrl-C reaches the whole group, and is the parent's to handle.
     configure_logs(settings.log_level)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    try:
+    with suppress(Unavailable):
         run_job(Database(settings.database_url), settings, job, lambda done: setattr(progress, "value", done))
-    except Unavailable:
-        log("fit.database_unavailable", epoch=job.epoch)
 
 
 def _end_with_parent() -> None:

@@ -185,3 +185,9 @@ def test_the_documentation_is_served_from_this_host_alone(sqlite_server):
 
     assert "//" not in page and len(assets) == 3
     assert [stranger.get(f"/{asset}").status_code for asset in assets] == [200] * 3
+
+
+def test_long_numbers_never_overflow_a_column(server):
+    assert ok(server.admin.get("/epochs", params={"cursor": 2**40}))["items"] == []
+    for route in ("epochs", "stack", "batches"):
+        refused(server.admin.get(f"/{route}/{'9' * 5000}"), 422, "invalid_request")

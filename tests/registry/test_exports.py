@@ -4,6 +4,7 @@ import io
 import polars as pl
 import pytest
 
+from app.db.database import LONG_READS_AT_ONCE
 from app.services.actors import SYSTEM
 from app.services.exports import Selection, export_sequences
 from tests.registry.ward import (
@@ -77,3 +78,18 @@ def test_an_id_that_looks_like_a_formula_stays_text(sqlite_server):
     ok(upload(api, [{"patient_id": "=1+1", "age": 50}]))
 
     assert list(csv.reader(io.StringIO(api.get("/scores").text)))[1][0] == "'=1+1"
+
+
+def test_stalled_downloads_are_limited_and_hold_up_nothing_else(server, api):
+    stalled = [
+        export_sequences(server.database, actor=SYSTEM, selection=Selection())
+        for _ in range(LONG_READS_AT_ONCE)
+    ]
+    for export in stalled:
+        next(export.frames)
+
+    refused(api.get("/scores"), 503, "too_many_downloads")
+    assert len(risks(api, "p1")) == 2
+    for export in stalled:
+        export.frames.close()
+    assert len(exported(api)) == 300

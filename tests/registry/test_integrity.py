@@ -173,3 +173,15 @@ def test_an_erased_id_is_gone_from_the_bytes_of_a_sqlite_file(tmp_path):
 
     assert b"person-1235" in stored and b"person-1234" not in stored
     assert (tmp_path / "r.db").stat().st_mode & 0o077 == 0
+
+
+def test_a_patient_taken_back_under_another_id_scheme_can_still_be_erased(sqlite_server):
+    api = sqlite_server.admin
+    define(api)
+    batch = ok(upload(api, [{"patient_id": "erase-me", "age": 50}]))
+    ok(api.delete(f"/batches/{batch['batch_id']}"))
+    define(api, patient_id={"scheme": "nhs"})
+
+    ok(api.delete("/patients/erase-me"), 204)
+
+    assert "erase-me" not in str(dump(sqlite_server.database))

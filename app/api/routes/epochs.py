@@ -4,7 +4,7 @@ import asyncio
 import time
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field
 from starlette.concurrency import run_in_threadpool
 
@@ -48,6 +48,7 @@ def _read(service: Service, number: int | None) -> Epoch:
 async def close_epoch(
     actor: Admin,
     service: Running,
+    request: Request,
     response: Response,
     close: Close | None = None,
     wait: Annotated[float, Query(ge=0, le=86_400, description="Seconds to wait for the fit to end.")] = 0,
@@ -58,7 +59,7 @@ async def close_epoch(
         closing.close_epoch, service.database, service.settings, actor=actor, **dict(close or Close())
     )
     epoch = await run_in_threadpool(_read, service, number)
-    while epoch.state == "fitting" and time.monotonic() < deadline:
+    while epoch.state == "fitting" and time.monotonic() < deadline and not await request.is_disconnected():
         await asyncio.sleep(0.1)
         epoch = await run_in_threadpool(_read, service, number)
     response.headers["Location"] = f"/epochs/{number}"
@@ -77,7 +78,7 @@ def read_current_epoch(_: Anyone, service: Running) -> Epoch:
     return _read(service, None)
 
 
-@router.get("/epochs/{epoch:int}")
+@router.get("/epochs/{epoch}")
 def read_epoch(_: Anyone, service: Running, epoch: Numbered) -> Epoch:
     return _read(service, epoch)
 

@@ -64,7 +64,7 @@ def advise_holdout_size(_: Anyone, costs: Annotated[HoldoutCosts, Query()]) -> H
     )
 
 
-@router.get("/stack/{index:int}")
+@router.get("/stack/{index}")
 def read_score(_: Anyone, service: Running, index: Numbered) -> StoredScore:
     with service.database.read() as db:
         return stack.describe_score(db, index)
