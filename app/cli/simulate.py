@@ -45,6 +45,9 @@ def simulate(
         Literal["auto", "logistic", "boosting", "forest"],
         typer.Option(help="The paper's is forest, which is far slower."),
     ] = "auto",
+    drift: Annotated[
+        float, typer.Option(help="Up to 0.2. Each epoch adds this × diet / 10 to the logit of true risk.")
+    ] = 0.0,
     out: Annotated[Path, typer.Option(help="The folder for each experiment's CSV and PNG.")] = Path(
         "simulation"
     ),
@@ -74,7 +77,9 @@ def simulate(
         )
     if url is not None and not token:
         raise Invalid("no_token", "Give that service's admin token, by --token or STACKSCORE_TOKEN.")
-    plan = Plan(seed=seed, patients=patients, scores=scores, learner=learner)
+    if not 0 <= drift <= 0.2:  # written so that NaN fails too
+        raise typer.BadParameter("must be from 0 to 0.2", param_hint="--drift")
+    plan = Plan(seed=seed, patients=patients, scores=scores, learner=learner, drift=drift)
     _prepare(out)
 
     console, report = Console(highlight=False, markup=False), {}
@@ -120,7 +125,7 @@ def _live(study: "Study", url: str, token: str) -> "Findings":
         for _ in range(study.plan.scores):
             clinics.run_epoch()
             study.tick()
-        return by_cohort(clinics.assess(), study.plan)
+        return by_cohort(study.world, study.plan, clinics.assess())
 
 
 def _text(cell: "Cell") -> str:

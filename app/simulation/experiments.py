@@ -43,16 +43,18 @@ def _untreated(world: worlds.World, plan: Plan) -> Result:
     return assess(world, plan, lambda values: np.empty((len(values), 0)))
 
 
-def by_cohort(result: Result, plan: Plan, title: str = "The primary-care scenario") -> Findings:
+def by_cohort(
+    world: worlds.World, plan: Plan, result: Result, title: str = "The primary-care scenario"
+) -> Findings:
     rows: list[Row] = []
-    for position, cohort in enumerate(result.world.definition.cohorts):
+    for position, cohort in enumerate(world.definition.cohorts):
         before, after = (risks[result.cohorts == position] for risks in (result.before, result.after))
         low, high = result.cohort_targets[position].tolist()
         target: Row = {"target": low} if low == high else {"target_low": low, "target_high": high}
         means: Row = {"mean_before": float(before.mean()), "mean_after": float(after.mean())}
         spreads: Row = {"sd_before": float(before.std()), "sd_after": float(after.std())}
         rows.append({"cohort": cohort.name} | target | means | spreads)
-    best = oracle(result.world, plan)
+    best = oracle(world, plan)
     note = (
         f"With {plan.scores} {plan.learner} scores the gap falls from {result.gaps[0]:.4f} to "
         f"{result.gap:.4f} (mean absolute gap {result.mean_absolute_gap:.4f}), which is "
@@ -63,7 +65,7 @@ def by_cohort(result: Result, plan: Plan, title: str = "The primary-care scenari
 
 
 def _primary_care(study: Study) -> Findings:
-    return by_cohort(study.stack, study.plan)
+    return by_cohort(study.world, study.plan, study.stack)
 
 
 def _strategies(study: Study) -> Findings:
@@ -103,11 +105,10 @@ def _curved(study: Study) -> Findings:
 
 
 def _interval(study: Study) -> Findings:
-    result = stacked(worlds.primary_care(study.plan.seed, margin=MARGIN), study.plan, study.tick)
-    findings = by_cohort(result, study.plan, f"A target interval of ± {MARGIN}")
-    before, after = (
-        np.mean(result.world.excess(result.values, r) == 0) for r in (result.before, result.after)
-    )
+    world = worlds.primary_care(study.plan.seed, margin=MARGIN)
+    result = stacked(world, study.plan, study.tick)
+    findings = by_cohort(world, study.plan, result, f"A target interval of ± {MARGIN}")
+    before, after = (np.mean(world.excess(result.values, r) == 0) for r in (result.before, result.after))
     findings.notes.append(
         f"{before:.0%} of patients start within their interval and {after:.0%} end there. Clinics stop at "
         "its edge, so many end just outside."

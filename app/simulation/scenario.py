@@ -173,7 +173,10 @@ def stacked(world: World, plan: Plan, tick: Tick = lambda: None) -> Result:
 
 
 def oracle(world: World, plan: Plan) -> Result:
-    """A stack of scores with no error. Its gap is not zero, because interventions are random."""
+    """A stack of scores with no error. Its gap is not zero, because interventions are random.
+
+    Under drift, every one of its scores is right for the world as it ends.
+    """
     last = plan.world_at(world, plan.scores)
     result = assess(world, plan, lambda values: last.oracle_risks(values, plan.scores, plan.behaviour))
     return replace(result, by_epoch=result.gaps[:-1])

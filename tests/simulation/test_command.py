@@ -51,7 +51,9 @@ def test_the_progress_bar_has_a_step_for_each_fit():
     assert len(ticks) + len(names) == steps(names, plan)
 
 
-@pytest.mark.parametrize("arguments", [["theorem-9"], ["--patients", 5], ["--seed", -1], ["--learner", "x"]])
+@pytest.mark.parametrize(
+    "arguments", [["theorem-9"], ["--patients", 5], ["--seed", -1], ["--learner", "x"], ["--drift", "nan"]]
+)
 def test_a_bad_option_is_a_usage_error(arguments, tmp_path):
     assert run(*arguments, "--out", tmp_path / "new").exit_code == 2
     assert not (tmp_path / "new").exists()
