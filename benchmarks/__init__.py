@@ -1,0 +1,1 @@
+"""Speed, memory and fault runs. `python -m benchmarks` runs them all; `docs/performance.md` has the figures."""
