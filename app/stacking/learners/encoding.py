@@ -11,9 +11,9 @@ from app.stacking.learners.rows import FOLDS, Positions, Rows, level_counts
 
 Family = Literal["effect", "missing", "levels", "rate", "curve", "cohort", "target", "interaction"]
 
-# A category with more levels than this gives a column only to those that have this many rows.
-_FEW = 20
-_LEVEL_COLUMNS = 400
+# Categories with more than a few levels share a budget of columns. Where that will not go round, a level
+# needs some rows to have one.
+_FEW, _LEVEL_COLUMNS, _ROWS_FOR_A_COLUMN = 20, 600, 20
 
 
 @dataclass(frozen=True)
@@ -53,17 +53,18 @@ class Encoding:
         return np.asarray(feature_matrix(self.features, values[:: 1 + len(values) // 5000]).mean(axis=0))
 
 
-def encode(rows: Rows, *, reach: float, most_levels: int) -> Encoding:
+def encode(rows: Rows, *, reach: float, most_levels: int = _LEVEL_COLUMNS) -> Encoding:
     """Numbers are clipped `reach` times their usual range beyond it. A constant covariate gets no column."""
     encoding = Encoding()
-    wide = sum(len(covariate.levels) > _FEW for covariate in rows.definition.covariates)
+    most = min(
+        most_levels, _columns_each([len(covariate.levels) for covariate in rows.definition.covariates])
+    )
     for position, covariate in enumerate(rows.definition.covariates):
         column = np.ascontiguousarray(rows.values[:, position])
         known = column[~np.isnan(column)]
         if not len(known):
             continue
         if covariate.type == "category":
-            most = min(most_levels, max(_FEW, _LEVEL_COLUMNS // max(wide, 1)))
             _add_category(encoding, rows, position, column, most)
         elif covariate.type == "number":
             _add_number(encoding, position, known, reach)
@@ -85,6 +86,14 @@ def encode(rows: Rows, *, reach: float, most_levels: int) -> Encoding:
         nothing = Table(input=0, values=(0.0,) * levels, other=0, missing=0)
         encoding.add_term("missing", 0, nothing if levels else Ramp(input=0, low=0, high=0, missing=0))
     return encoding
+
+
+def _columns_each(levels: list[int]) -> int:
+    """The most columns that one category may have, with what the narrower ones leave shared equally."""
+    wide, budget = sorted(count for count in levels if count > _FEW), _LEVEL_COLUMNS
+    while wide and wide[0] <= budget // len(wide):
+        budget -= wide.pop(0)
+    return max(_FEW, budget // len(wide)) if wide else _LEVEL_COLUMNS
 
 
 def _add_number(encoding: Encoding, position: int, known: Floats, reach: float) -> None:
@@ -115,7 +124,7 @@ def _add_category(encoding: Encoding, rows: Rows, position: int, column: Floats,
     if seen < 2:
         return
     commonest = np.argsort(-counts, kind="stable")[: min(seen, most)]
-    own = np.sort(commonest if seen <= _FEW else commonest[counts[commonest] >= _FEW])
+    own = np.sort(commonest if seen <= most else commonest[counts[commonest] >= _ROWS_FOR_A_COLUMN])
     indicators = []
     for level in own:
         values = ((np.arange(len(counts)) == level) - counts[level] / counts.sum()) * (counts > 0)

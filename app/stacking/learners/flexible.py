@@ -127,7 +127,7 @@ def add_interactions(encoding: Encoding, rows: Rows, risks: Floats, weights: Flo
     factors = [
         (feature, term.covariates[0])
         for term in encoding.terms
-        if term.family in ("effect", "levels")
+        if term.family in ("effect", "levels", "missing")
         for feature in (term.features[:1] if term.family == "effect" else term.features)
     ]
     if len(factors) < 2:

@@ -37,7 +37,7 @@ class Regression:
         return self._fit(rows, final=True, jobs=jobs)
 
     def _fit(self, rows: Rows, *, final: bool, jobs: int) -> Model:
-        encoding = encode(rows, reach=self.reach, most_levels=100)
+        encoding = encode(rows, reach=self.reach)
         chosen = rows.sample(max(20_000, _SAMPLE_CELLS // (50 + len(encoding.features))))
         sample = rows[chosen]
         design = _design(encoding.terms, encoding.training_features(rows, chosen))

@@ -36,7 +36,7 @@ def _candidates(learner: Learner, rows: Rows) -> tuple[dict[str, Candidate], str
         plain = Regression(flexible=False, reach=20, variances=(1, 1))
         return {"linear": plain}, "Logistic regression was asked for."
     if learner == "boosting":
-        return {"boosting": Boosting()}, "Boosting was asked for."
+        return {"boosting": Boosting(rate=0.1)}, "Boosting was asked for."
     needed = max(50, 2 * len(rows.definition.covariates))
     if rows.rarer < needed:
         reason = (
@@ -47,7 +47,8 @@ def _candidates(learner: Learner, rows: Rows) -> tuple[dict[str, Candidate], str
     candidates: dict[str, Candidate] = {
         "spline": Regression(flexible=True, reach=0.25, variances=(0, 4)),
         "linear": Regression(flexible=False, reach=0.25, variances=(0, 4)),
-        "boosting": Boosting(),
+        # Blended with splines, trees lose nothing by longer steps, and take half the time.
+        "boosting": Boosting(rate=0.2),
     }
     return candidates, "These weights gave the least held-out log loss, with a slight preference for splines."
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,11 @@ _FOREST_ROWS, _ROWS_A_TREE = 250_000, 50_000
 _BOOSTING_ROWS, _BOOSTING_CELLS = 1_000_000, 100_000_000
 
 
+@dataclass(frozen=True)
 class Boosting:
     """Shallow trees. In each fold a part of the training rows says when to stop; the refit takes the mean."""
+
+    rate: float
 
     def fit(self, rows: Rows) -> Model:
         # With so few of the rarer outcome, none can be spared to stop on.
@@ -33,13 +36,14 @@ class Boosting:
 
     def refit(self, rows: Rows, folds: Sequence[Mapping[str, Any]], jobs: int) -> Model:
         counts = [fold["trees"] for fold in folds]
+        # A fifth more trees, since the refit has more rows to support them.
         return self._fit(rows, math.ceil(1.2 * sum(counts) / len(counts)) if counts else 25, jobs)
 
     def _fit(self, rows: Rows, trees: int | None, jobs: int) -> Model:
         encoding = _encode(rows)
         chosen = rows.sample(min(_BOOSTING_ROWS, _BOOSTING_CELLS // len(encoding.features)))
         estimator = HistGradientBoostingClassifier(
-            learning_rate=0.1,
+            learning_rate=self.rate,
             max_iter=trees or 300,
             max_depth=4 if rows.rarer < 10_000 else 6,
             min_samples_leaf=min(40, 1 + len(chosen) // 20),
@@ -47,7 +51,7 @@ class Boosting:
             max_features=0.5,
             early_stopping=trees is None,
             validation_fraction=0.15,
-            n_iter_no_change=12,
+            n_iter_no_change=round(1.2 / self.rate),
             tol=1e-5,
             random_state=SEED,
         )
