@@ -40,7 +40,6 @@ class Reading:
         self._table, self._definition, self._kind = table, definition, kind
         self._id, self._outcome = definition.patient_id.name, definition.outcome.name
         self._damaged_id_row: int | None = None
-        self._gaps = False
 
         covariates = () if kind == "outcomes" else definition.covariates
         self.width = len(covariates)
@@ -73,7 +72,6 @@ class Reading:
             self.problems.merge(block.problems)
             self.rows += len(block.numbers) + len(block.broken)
             self.bad.append(np.array(block.broken, dtype=np.int64))
-            self._gaps |= not block.broken and bool((np.diff(block.numbers) > 1).any())
             yield self._read(block)
 
     def _read(self, block: Block) -> Rows:
@@ -129,10 +127,6 @@ class Reading:
             warnings.append(
                 "Every number with a point has three digits after it, and was read as a decimal. If the "
                 "points separate thousands, give the option decimal as ','."
-            )
-        if self._gaps and self._id not in self._match.places:
-            warnings.append(
-                "Blank rows were left out, so results may not line up with the file. Add an id column."
             )
         if self._damaged_id_row is not None:
             warnings.append(

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import re
+from random import Random
 
 import pyarrow as pa
 from hypothesis import strategies as st
@@ -27,6 +28,20 @@ patients = st.tuples(
 tables = st.lists(patients, max_size=12, unique_by=lambda row: row[0]).map(
     lambda rows: [*rows, ("settles it", 40.0, 0.5, True, "Zürich", False)]
 )
+
+
+def training_table():
+    """Each covariate bears on the outcome, so a misread value would change a fitted risk."""
+    chance, rows = Random(0), []
+    for n in range(400):
+        age, lab, smoker, ward = chance.randrange(120), chance.gauss(0, 1e8), chance.random() < 0.5, n % 4
+        event = chance.gauss(age / 60 + lab / 1e8 + smoker + ward / 2, 2) > 2
+        rows.append((f"trained on {n}", float(age), lab, smoker, LEVELS[ward], event))
+    return rows
+
+
+def as_objects(table):
+    return [dict(zip(NAMES, row, strict=True)) for row in table]
 
 
 def expected(table):

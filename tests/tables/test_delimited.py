@@ -134,7 +134,7 @@ def test_outcomes_need_their_column_and_ignore_the_covariates():
 def test_rows_to_score_keep_their_order_and_need_no_id():
     found = read("id,x\nb,1\n,2\nb,3\n", NUMBER, "scoring")
     assert (found.ids, found.xs) == (["b", None, "b"], [1, 2, 3])
-    assert "line up" in read("x\n1\n\n2\n", NUMBER, "scoring").upload.warnings[0]
+    assert read("x\n1\n\n2\n", NUMBER, "scoring").numbers == [2, 4]
 
 
 @pytest.mark.parametrize(
