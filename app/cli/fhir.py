@@ -1,23 +1,22 @@
 """`stackscore check-mapping`: what a definition reads from a FHIR Bundle, with no service running."""
 
 import json
-import tomllib
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
-from app.errors import Invalid, Unreadable
+from app.cli.documents import read_document
+from app.cli.terminal import AsJson, print_table, say
+from app.errors import Invalid
 
 if TYPE_CHECKING:
     from app.ehr.findings import Finding
-    from app.stacking.definition import Definition
+    from app.stacking.definition import Covariate, Definition
 
 _SHOWN_OF_A_REASON = 3
 
@@ -33,7 +32,7 @@ def check_mapping(
     as_of: Annotated[
         datetime | None, typer.Option(formats=["%Y-%m-%d"], help="Read the chart as on this day.")
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON for scripts.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Show which FHIR resource gives each covariate, and why others were passed over.
 
@@ -44,25 +43,29 @@ def check_mapping(
 
     definition = _definition(definition_file)
     now = as_of.replace(hour=12, tzinfo=UTC) if as_of else datetime.now(UTC)
-    patient_id, findings = _read(definition, _document(bundle_file), now)
+    patient_id, findings = _read(definition, read_document(bundle_file), now)
     if as_json:
         covariates = [{k: v for k, v in asdict(each).items() if k != "unsettled"} for each in findings]
         report = {"patient_id": patient_id, "as_of": str(now.date()), "covariates": covariates}
         typer.echo(json.dumps(report, indent=2, default=datetime.isoformat))
     else:
-        Console().print(_table(definition, findings, f"Patient {patient_id}, as of {now.date()}"))
+        say(f"Patient {patient_id}, as of {now.date()}")
+        pairs = zip(definition.covariates, findings, strict=True)
+        print_table(
+            ("Covariate", "Value", "Resource", "Why"), (row for pair in pairs for row in _rows(*pair))
+        )
     # Last, so that the trace which explains a refusal is on the screen.
     read_covariates(covariates_of(findings), definition)
 
 
-def _read(definition: "Definition", document: Any, now: datetime) -> tuple[str, list["Finding"]]:
+def _read(definition: "Definition", document: dict[str, Any], now: datetime) -> tuple[str, list["Finding"]]:
     from app.ehr.chart import chart_of_bundle
     from app.ehr.identity import registry_id
     from app.ehr.messages import parse
     from app.ehr.prefetch import HookCall, Prefetch
     from app.ehr.reading import check_alive, check_baseline_chart, read_chart
 
-    if isinstance(document, dict) and "hook" in document:
+    if "hook" in document:
         prefetch = Prefetch(definition, parse(HookCall, document, "request"))
         check_alive(prefetch.chart, now)
         return prefetch.patient_id(), prefetch.findings(now)
@@ -74,65 +77,36 @@ def _read(definition: "Definition", document: Any, now: datetime) -> tuple[str, 
     return patient_id, read_chart(definition, chart, now)
 
 
-def _document(path: Path) -> Any:
-    try:
-        text = path.read_text(encoding="utf-8-sig")
-        return (
-            json.loads(text)
-            if text.lstrip().startswith("{") or path.suffix == ".json"
-            else tomllib.loads(text)
-        )
-    except OSError as error:
-        raise Unreadable("unreadable_file", f"Cannot read {path}: {error.strerror}.") from None
-    except (ValueError, RecursionError) as error:
-        raise Unreadable("unreadable_file", f"Cannot read {path} as JSON or TOML: {error}.") from None
-
-
 def _definition(path: Path) -> "Definition":
     from pydantic import ValidationError
 
     from app.stacking.definition import Definition
 
     try:
-        return Definition.model_validate(_document(path))
+        return Definition.model_validate(read_document(path))
     except ValidationError as error:
         faults = (f"{'.'.join(map(str, each['loc']))}: {each['msg']}" for each in error.errors())
         raise Invalid("invalid_definition", f"{path}: {'; '.join(faults)}.") from None
-
-
-def _plain(text: str, style: str = "") -> Text:
-    """A chart's text is neither markup nor a terminal's control codes."""
-    return Text("".join(c if c.isprintable() else " " for c in text), style=style)
 
 
 def _named(resource: str, time: datetime | None) -> str:
     return f"{resource} ({time.date()})" if time else resource
 
 
-def _table(definition: "Definition", findings: list["Finding"], title: str) -> Table:
-    table = Table(title=_plain(title), show_lines=True)
-    for heading in ("Covariate", "Value", "Why"):
-        table.add_column(heading, overflow="fold")
-    for covariate, finding in zip(definition.covariates, findings, strict=True):
-        value = finding.value
-        if value is None:
-            shown = _plain("missing (required)" if covariate.required else "missing", "bold yellow")
-        elif covariate.type == "number":
-            shown = _plain(f"{value:.5g} {covariate.unit or ''}".strip())
-        else:
-            shown = _plain(value if isinstance(value, str) else str(value).lower())
-        table.add_row(_plain(covariate.name), shown, Text("\n").join(_reasons(finding)))
-    return table
+def _rows(covariate: "Covariate", finding: "Finding") -> Iterator[tuple[str, str, str, str]]:
+    value = finding.value
+    if value is None:
+        shown = "missing (required)" if covariate.required else "missing"
+    elif covariate.type == "number":
+        shown = f"{value:.5g} {covariate.unit or ''}".strip()
+    else:
+        shown = value if isinstance(value, str) else str(value).lower()
+    yield covariate.name, shown, _named(finding.resource or "", finding.time), finding.note
 
-
-def _reasons(finding: "Finding") -> list[Text]:
-    source = f"{_named(finding.resource, finding.time)}: " if finding.resource else ""
-    lines = [_plain(source + finding.note)]
     seen: Counter[str] = Counter()
     for each in finding.passed_over:
         seen[each.reason] += 1
         if seen[each.reason] <= _SHOWN_OF_A_REASON:
-            lines.append(_plain(f"passed over: {_named(each.resource, each.time)} {each.note}", "dim"))
+            yield "", "passed over", _named(each.resource, each.time), each.note
     if hidden := sum(max(count - _SHOWN_OF_A_REASON, 0) for count in seen.values()):
-        lines.append(_plain(f"and {hidden} more for the same reasons; --json lists them all", "dim"))
-    return lines
+        yield "", "passed over", f"{hidden} more", "for the same reasons; --json lists them all"

@@ -39,6 +39,8 @@ def registry_id(ids: PatientId, patient: Patient | None, resource_id: str) -> st
 
 def check_bundle_is_of(chart: Chart, ids: PatientId, patient_id: str) -> None:
     """Refuse a Bundle that is not wholly about the registry's patient `patient_id`."""
+    if chart.patient is None and not any(record.subject.reference for record in chart.records):
+        raise Invalid("unidentified_patient", "Nothing in the Bundle says whose it is. Add the Patient.")
     resource_id = chart.patient.id if chart.patient else patient_id
     chart.check_about(resource_id)
     if not resource_id and identifier_system(ids) is None:

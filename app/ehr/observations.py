@@ -31,9 +31,10 @@ def latest_observation(
 ) -> Finding:
     valid: list[tuple[Observation, _Read]] = []
     passed: list[Mention] = []
+    codes = frozenset(mapping.codes)
     for observation in chart.of(Observation):
         results = (observation, *observation.component)
-        if not (matches := [each for each in results if not each.code.tokens.isdisjoint(mapping.codes)]):
+        if not (matches := [each for each in results if each.code.tokens & codes]):
             continue
         if fault := _fault(observation, matches) or out_of_time(observation, mapping.max_age_days, now):
             passed.append(fault)

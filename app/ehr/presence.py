@@ -16,19 +16,21 @@ _DOUBTS = ("undated", "modified", "unknown_medication")
 
 
 def has_condition(name: str, mapping: ConditionMapping, chart: Chart, now: datetime) -> Finding:
+    codes = frozenset(mapping.codes)
     judged = [
         (each, _condition_fault(each, mapping) or _record_fault(each, mapping.max_age_days, now))
         for each in chart.of(Condition)
-        if not each.code.tokens.isdisjoint(mapping.codes)
+        if each.code.tokens & codes
     ]
     return _presence(name, judged, chart, ("Condition",))
 
 
 def has_medication(name: str, mapping: MedicationMapping, chart: Chart, now: datetime) -> Finding:
     judged: list[tuple[Record, Mention | None]] = []
+    codes = frozenset(mapping.codes)
     for use in chart.of(MedicationUse):
         drug = chart.drug(use)
-        if drug.coding and drug.tokens.isdisjoint(mapping.codes):
+        if drug.coding and drug.tokens.isdisjoint(codes):
             continue
         fault = _medication_fault(use, mapping) or _record_fault(use, mapping.max_age_days, now)
         if not drug.coding and fault is None:

@@ -91,6 +91,11 @@ def test_a_patient_with_no_nhs_number_or_two_is_refused(identifiers):
     assert refusal(data, "9000000009", BY_NHS_NUMBER).code == "unidentified_patient"
 
 
+@pytest.mark.parametrize("resources", [[], [cholesterol(5, subject=None)], [patient(id=None)]])
+def test_a_bundle_that_does_not_say_whose_it_is_is_refused(resources):
+    assert refusal(bundle(*resources)).code == "unidentified_patient"
+
+
 def test_a_resource_id_is_never_taken_for_a_chi_number():
     definition = Definition.model_validate(example() | {"patient_id": {"scheme": "chi"}})
     assert refusal(bundle(patient("0211165794")), "0211165794", definition).code == "no_identifier_system"

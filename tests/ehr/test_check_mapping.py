@@ -1,10 +1,9 @@
 import json
 
 import pytest
-import typer
 from typer.testing import CliRunner
 
-from app.cli.fhir import check_mapping
+from app.cli.main import cli
 from app.errors import Invalid, Unreadable
 from tests.ehr.charts import EXAMPLE, bundle, cholesterol, patient
 from tests.shared import shared_file
@@ -13,9 +12,7 @@ DEFINITION = EXAMPLE / "definition.toml"
 
 
 def run(*arguments):
-    command = typer.Typer()
-    command.command()(check_mapping)
-    return CliRunner().invoke(command, list(map(str, arguments)), env={"COLUMNS": "200"})
+    return CliRunner().invoke(cli, ["check-mapping", *map(str, arguments)])
 
 
 def saved(tmp_path, *resources):
@@ -39,7 +36,7 @@ def test_the_trace_names_the_resource_used_and_those_passed_over():
 def test_the_table_shows_a_charts_text_as_text(tmp_path):
     result = run(DEFINITION, saved(tmp_path, patient(), cholesterol(2, "[/bold]\x1b[2J", id="c")))
     assert result.exit_code == 0
-    assert "Observation/c" in result.stdout and "is in '[/bold] [2J'" in result.stdout
+    assert "Observation/c" in result.stdout and r"is in '[/bold]\x1b[2J'" in result.stdout
 
 
 def test_a_chart_that_the_service_would_refuse_fails_after_its_trace_is_shown(tmp_path):
@@ -50,7 +47,7 @@ def test_a_chart_that_the_service_would_refuse_fails_after_its_trace_is_shown(tm
 
 @pytest.mark.parametrize(
     ("content", "error"),
-    [(None, Unreadable), (b"{", Unreadable), (b"\xff\xfe", Unreadable), (b"[]", Invalid)],
+    [(None, Unreadable), (b"{", Unreadable), (b"\xff\xfe", Unreadable), (b"{}", Invalid)],
 )
 def test_a_file_that_cannot_be_used_gives_a_refusal_and_not_a_crash(tmp_path, content, error):
     path = tmp_path / "file.json"

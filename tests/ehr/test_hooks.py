@@ -101,6 +101,25 @@ def test_an_empty_prefetch_means_that_the_patient_has_no_such_data(site, person,
     assert (stored["systolic"], stored["diabetes"], stored["treated"]) == (None, False, False)
 
 
+def test_a_null_patient_has_no_age(site, person):
+    problem = refused(site.ehr.post(SERVICE, json=hook(person, Patient=None)), 422, "invalid_covariates")
+    assert problem["errors"][0]["column"] == "age"
+
+
+def test_units_errors_and_partial_dates_are_settled_before_the_baseline_is_stored(site, person):
+    of = {"of": person["id"]}
+    chart = [
+        pressure(150, days=30, **of),
+        pressure(110, status="entered-in-error", **of),
+        cholesterol(2, "g/L", **of),
+    ]
+    # Half a year from a birthday, the month of birth settles the age.
+    card = card_for(site.ehr, hook(person | {"birthDate": person["birthDate"][:7]}, *chart))
+    (stored,) = baselines(site, person["id"])
+    assert (stored["age"], stored["systolic"], stored["cholesterol"]) == (60, 150, None)
+    assert "imputed: Total cholesterol" in card["detail"]
+
+
 def test_a_paged_prefetch_gives_412_and_no_address_in_the_request_is_contacted(site, person):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         address = f"http://127.0.0.1:{listener.getsockname()[1]}"
