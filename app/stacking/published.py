@@ -13,16 +13,18 @@ from app.stacking.fields import Document, Number, Text, fold
 from app.stacking.score import Input, Score
 
 Coefficient = Annotated[Number, Field(ge=-1e12, le=1e12)]
+# Not stripped of spaces, or two keys could become one and a coefficient be lost without a word.
+Key = Annotated[str, Field(min_length=1, max_length=1000)]
 Stated = StrictBool | Number | StrictStr
 
 
 class PublishedScore(Document):
     intercept: Coefficient
-    coefficients: dict[Text, Coefficient] = Field(
+    coefficients: dict[Key, Coefficient] = Field(
         min_length=1, description="Log odds by number or boolean, and by `category=level`."
     )
     source: Text = Field(description="Where the score was published.")
-    missing: dict[Text, Stated] = Field(
+    missing: dict[Key, Stated] = Field(
         default_factory=dict, description="By covariate, the value to use when a patient's is missing."
     )
 
@@ -82,7 +84,9 @@ def _cell(covariate: Covariate, value: bool | float | str) -> float:
     """A stated value as a cell of a `Values` matrix."""
     if covariate.type == "category":
         levels = [fold(level) for level in covariate.levels]
-        for spelling in (fold(str(value)), fold(str(value)).removesuffix(".0" * isinstance(value, float))):
+        # A level such as 3 may be written without quotes, and then arrives as 3.0.
+        whole = int(value) if isinstance(value, float) and value.is_integer() else value
+        for spelling in (fold(str(value)), fold(str(whole))):
             if spelling in levels:
                 return levels.index(spelling)
         raise ValueError(f"needs one of the levels of '{covariate.name}'")

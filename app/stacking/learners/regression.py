@@ -129,7 +129,7 @@ def _facts(encoding: Encoding, rows: Rows) -> dict[str, object]:
     def named(family: str) -> list[str]:
         covariates = rows.definition.covariates
         terms = (term for term in encoding.terms if term.family == family)
-        return sorted(" × ".join(covariates[j].name for j in term.covariates) for term in terms)
+        return sorted({" × ".join(covariates[j].name for j in sorted(term.covariates)) for term in terms})
 
     return {
         "rows": len(rows),

@@ -22,6 +22,7 @@ FOREST_BYTES = 40_000_000
 # A tree held to its share of FOREST_BYTES has some 1,600 leaves, and gains little from more rows than these.
 _FOREST_ROWS, _ROWS_A_TREE = 250_000, 50_000
 _BOOSTING_ROWS, _BOOSTING_CELLS = 1_000_000, 100_000_000
+_WORTH_THREADS = 100_000
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Boosting:
             random_state=SEED,
         )
         # Threads leave the trees as they are, but on a small epoch they cost more than they save.
-        with openmp_threads(effective_n_jobs(jobs) if len(chosen) > 100_000 else 1):
+        with openmp_threads(effective_n_jobs(jobs) if len(chosen) > _WORTH_THREADS else 1):
             estimator.fit(encoding.training_features(rows, chosen), rows.outcomes[chosen])
 
         def reference(values: Floats) -> Floats:
