@@ -1,5 +1,6 @@
 """How a command reaches the database itself, with no service between."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -17,8 +18,13 @@ def opened(url: str) -> Iterator["Database"]:
     from sqlalchemy.exc import DatabaseError
 
     from app.db.database import Database
+    from app.logs import logger
+
+    def unless_said_below(record: logging.LogRecord) -> bool:
+        return record.msg != "database.unavailable"
 
     with closing(Database(url)) as database:
+        logger.addFilter(unless_said_below)
         try:
             yield database
         except (Unavailable, DatabaseError) as error:
@@ -28,6 +34,8 @@ def opened(url: str) -> Iterator["Database"]:
             raise Unavailable(
                 "database_unavailable", f"Cannot use the database {name_of(database)}: {_reason(cause)}."
             ) from None
+        finally:
+            logger.removeFilter(unless_said_below)
 
 
 @contextmanager

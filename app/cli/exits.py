@@ -49,7 +49,7 @@ _AS_COMMANDS = {
     "with epoch=": "with --epoch ",
     "pending set to exclude or no_event": "--pending exclude or --pending no_event",
 }
-_ERRORS_SHOWN = 20
+_ERRORS_SHOWN = 50
 
 
 def report(error: errors.StackscoreError | client.ClientError | OSError) -> Exit:
@@ -70,8 +70,11 @@ def report(error: errors.StackscoreError | client.ClientError | OSError) -> Exit
     if causes:
         note_causes(causes)
     else:
-        unsaid = [cell for cell in cells if cell.message not in error.detail or cell.row is not None]
-        for row, column, message in unsaid[:_ERRORS_SHOWN]:
-            place = ", ".join(filter(None, [f"row {row}" if row is not None else None, column]))
-            note(f"  {place}: {message}" if place else f"  {message}")
+        for line in [line for line in map(_describe, cells) if line not in error.detail][:_ERRORS_SHOWN]:
+            note(f"  {line}")
     return next((EXITS[kind] for kind in type(error).__mro__ if kind in EXITS), Exit.FAILED)
+
+
+def _describe(cell: errors.RowError) -> str:
+    place = ", ".join(filter(None, [f"row {cell.row}" if cell.row is not None else None, cell.column]))
+    return f"{place}: {cell.message}" if place else cell.message
