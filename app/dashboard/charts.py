@@ -8,6 +8,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+MOST_STEPS = 7
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -33,9 +35,9 @@ class Axis:
         return min(max(value / (self.step * self.steps), 0), 1)
 
 
-def axis_over(risks: Iterable[float], most_steps: int = 5) -> Axis:
+def axis_over(risks: Iterable[float]) -> Axis:
     """The tightest axis with round steps that starts at 0 and holds every one of these fractions."""
     top = min(max([*risks, 0.001]), 1)
     sizes = (size * 10.0**power for power in range(-4, 1) for size in (1, 2, 2.5, 5))
-    step = next(size for size in sizes if size * most_steps >= top)
+    step = next(size for size in sizes if size * MOST_STEPS >= top)
     return Axis(step, math.ceil(round(top / step, 9)))

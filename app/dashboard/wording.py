@@ -48,7 +48,7 @@ def meaning(index: int) -> str:
     if index == 0:
         return "The risk if no score is acted on."
     earlier = {1: "score 0 has", 2: "scores 0 and 1 have"}.get(index, f"scores 0 to {index - 1} have")
-    return f"The risk expected to remain once {earlier} been acted on."
+    return f"The risk that remains once {earlier} been acted on."
 
 
 def percent(share: float | None, places: int = 1) -> str:
@@ -71,7 +71,7 @@ def points(share: float | None, sign: str = "") -> str:
     return decimal(share and share * 100, 1, sign)
 
 
-def count(number: int | None) -> str:
+def whole(number: int | None) -> str:
     return NOTHING if number is None else f"{number:,}"
 
 
@@ -107,6 +107,11 @@ def label(name: str, definition: Definition) -> str:
     return (name in definition.positions and definition.covariate(name).label) or name
 
 
+def sentence(key: str) -> str:
+    """A key of a JSON document, or an audit row's action, as words."""
+    return key.replace("_", " ").replace(".", " ").capitalize().replace("Sha256", "SHA-256")
+
+
 def band(start: float, end: float) -> str:
     if start == end:
         return "Within target"
@@ -116,5 +121,6 @@ def band(start: float, end: float) -> str:
 
 
 FILTERS: dict[str, Callable[..., Any]] = {
-    each.__name__: each for each in (percent, decimal, points, counted, target, plain, moment, day, label)
-} | {"whole": count}
+    each.__name__: each
+    for each in (percent, decimal, points, whole, counted, target, plain, moment, day, label, sentence)
+}

@@ -138,6 +138,13 @@ def test_one_outcome_class_gives_losses_and_a_reason_for_the_rest(outcome):
     assert reasons.keys() == {"auroc", "calibration_slope", "calibration_intercept"}
 
 
+@pytest.mark.parametrize("risk", [0.0, 1e-9, 1.0])
+def test_the_intercept_of_a_wildly_wrong_score_is_still_found(risk):
+    risks, outcomes = np.full(100, risk), (np.arange(100) < 30).astype(np.int8)
+    ours = measure(Tally.of(risks, outcomes))[0]
+    assert ours.calibration_intercept.value == pytest.approx(special.logit(0.3) - logits_of(risks)[0])
+
+
 def test_separated_outcomes_have_no_slope_and_an_auroc_interval_with_width():
     risks = np.linspace(0.1, 0.9, 20)
     ours, reasons = measure(Tally.of(risks, (risks > 0.5).astype(np.int8)))

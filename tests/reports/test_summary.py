@@ -1,14 +1,19 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.special import expit
 from sklearn.metrics import roc_auc_score
 
 from app.errors import Unavailable
 from app.stacking.published import PublishedScore, published_score
 from app.stacking.reports.groups import grouping_covariates
+from app.stacking.reports.strata import targets_key
 from app.stacking.reports.summary import EpochSummary
+from app.stacking.reports.verdict import judge
 from tests.reports.epochs import AGE, CHOLESTEROL, ETHNICITY, SEX, close, define, draw, patients, summarise
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -82,6 +87,15 @@ def test_a_group_under_ten_shows_nothing_and_cannot_be_found_by_subtraction(epoc
     assert summary.profiles[ETHNICITY].shares[-1] == 0
 
 
+def test_a_small_stratum_cannot_be_found_by_subtraction(epoch):
+    values, outcomes, risks = epoch
+    risks = np.r_[[0.9] * 3, risks[3:].clip(0, 0.35)]
+    strata = summarise(values, outcomes, risks).strata
+    assert min(stratum.rows for stratum in strata) >= 10
+    assert sum(stratum.events for stratum in strata) == outcomes.sum()
+    assert sum(stratum.rows for stratum in strata) == len(outcomes)
+
+
 def test_small_groups_that_hide_each_other_disturb_no_other_group(epoch):
     epoch[0][:6, ETHNICITY], epoch[0][6:12, ETHNICITY] = 2, 3
     groups = named(summarise(*epoch).groups["ethnicity"])
@@ -122,6 +136,33 @@ def test_tiny_epochs_and_awkward_columns_are_summarised(rows, rng):
     assert summary.overall.suppressed == (rows < 10)
     assert summary.profiles[CHOLESTEROL].missing == 1
     assert EpochSummary.model_validate_json(summary.model_dump_json()) == summary
+
+
+@settings(max_examples=60)
+@given(
+    rows=st.sampled_from([25, 70, 700]),
+    numbers=st.lists(st.floats(allow_infinity=False), min_size=1, max_size=4),
+    risks=st.lists(st.floats(0, 1), min_size=1, max_size=4),
+    rate=st.sampled_from([0, 0.02, 0.5, 1]),
+)
+def test_no_values_or_risks_can_make_a_close_fail(rows, numbers, risks, rate):
+    rng = np.random.default_rng(0)
+    values, _ = patients(rows, rng)
+    values[:, AGE] = rng.choice(numbers, rows)
+    values[0, CHOLESTEROL] = numbers[0]
+    epoch = values, draw(np.full(rows, rate), rng), rng.choice(risks, rows)
+    first = summarise(*epoch, define(cohorts=[OLDER]))
+    second = summarise(*epoch, define(cohorts=[OLDER]), previous=first)
+    assert EpochSummary.model_validate_json(second.model_dump_json()) == second
+    assert not any(drift.shifted for drift in second.drift.values())
+    assert judge([first, second, second], second.targets_key).verdict not in ("converging", "diverging")
+
+
+def test_a_summary_in_the_first_format_is_still_read_in_full():
+    stored = Path(__file__).with_name("summary-format-1.json").read_text()
+    summary = EpochSummary.model_validate_json(stored)
+    assert summary.model_dump(mode="json", exclude_unset=True) == json.loads(stored)
+    assert judge([summary], targets_key(define(cohorts=[OLDER]))).advice.startswith("Close one more")
 
 
 def test_noise_in_a_score_does_not_count_as_gap(rng):

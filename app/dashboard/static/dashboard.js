@@ -11,6 +11,11 @@ for (const button of document.querySelectorAll("[data-print]")) {
   button.addEventListener("click", () => window.print());
 }
 
+// The second half of a double click could land on the next page's button, and act on the next score.
+document.addEventListener("click", (event) => {
+  if (event.detail > 1 && event.target.closest("button")) event.preventDefault();
+});
+
 // Follow a fit until it ends, and then show whatever came of it.
 for (const bar of document.querySelectorAll("progress[data-follow]")) {
   const look = async () => {

@@ -12,6 +12,7 @@ from app.stacking.reports.stored import SMALLEST_GROUP, Drift, EpochSummary, Pro
 
 SAMPLE_ROWS = 50_000
 MOST_BINS = 20
+HUGE = 1e300  # leaves room to subtract and to round
 # Wards and seasons differ by less than this; a wrong unit or a swapped code moves nearly every value.
 FAR = 0.35
 FAR_MISSING = 0.5
@@ -59,7 +60,7 @@ def drift_warnings(definition: Definition, previous: EpochSummary, values: Value
 def _scale(covariate: Covariate, known: Values, drift: Drift) -> str:
     if covariate.type != "number" or not drift.median_before:
         return ""
-    ratio = float(np.median(known)) / drift.median_before
+    ratio = float(np.median(known.clip(-HUGE, HUGE))) / drift.median_before
     if not 1e-9 < ratio < 1e9 or 2 / 3 < ratio < 1.5:
         return ""
     factor = float(f"{max(ratio, 1 / ratio):.2g}")
@@ -81,7 +82,7 @@ def _profile(covariate: Covariate, column: Values, missing: float) -> Profile:
     if len(known) < 2 * SMALLEST_GROUP:
         return profile
     if covariate.type == "number":
-        median, cuts = _landmarks(np.sort(known))
+        median, cuts = _landmarks(np.sort(known).clip(-HUGE, HUGE))
         profile = profile.model_copy(update={"median": median, "cuts": cuts})
         counts = _bin(profile, covariate, known)
     else:
@@ -104,10 +105,10 @@ def _landmarks(ordered: Values) -> tuple[float, tuple[float, ...]]:
     points = ordered[np.minimum(ranks, size - SMALLEST_GROUP - 1)].tolist() if size > 20 else []
     middle = float(ordered[size // 2])
     width = (points[-1] - points[0] if points else 0) or abs(middle) or 1
-    digits = 2 - math.floor(math.log10(min(width, 1e300)))
+    digits = 2 - math.floor(math.log10(width))
     cuts = {round(point, digits) for point in points or [middle]}
     # A cut just under the lowest lets a fall show even where most patients share one value.
-    return round(middle, digits), tuple(sorted({min(cuts) - 10.0 ** -max(digits, -300), *cuts}))
+    return round(middle, digits), tuple(sorted({min(cuts) - 10.0**-digits, *cuts}))
 
 
 def _bin(profile: Profile, covariate: Covariate, known: Values) -> NDArray[np.intp]:

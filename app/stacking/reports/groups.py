@@ -59,14 +59,19 @@ def host_of_suppressed(counts: NDArray[np.intp]) -> int | None:
     disturb the largest group least.
     """
     hidden = counts[counts < SMALLEST_GROUP].sum()
-    return int(counts.argmax()) if 0 < hidden < SMALLEST_GROUP <= counts.max() else None
+    return int(counts.argmax()) if 0 < hidden < SMALLEST_GROUP <= counts.max(initial=0) else None
+
+
+def fold_suppressed(codes: NDArray[np.int16]) -> NDArray[np.int16]:
+    """(n,) -> (n,): each patient's group, with the suppressed moved to their host if they need one."""
+    counts = np.bincount(codes)
+    host = host_of_suppressed(counts)
+    return codes if host is None else np.where(counts[codes] < SMALLEST_GROUP, np.int16(host), codes)
 
 
 def _split(codes: NDArray[np.int16], names: list[str | None]) -> Iterator[Group]:
     counts = np.bincount(codes, minlength=len(names))
-    host = host_of_suppressed(counts)
-    if host is not None:
-        codes = np.where(counts[codes] < SMALLEST_GROUP, np.int16(host), codes)
+    host, codes = host_of_suppressed(counts), fold_suppressed(codes)
     order = np.argsort(codes, kind="stable")
     ends = np.cumsum(np.bincount(codes, minlength=len(names)))
     for code, (name, members) in enumerate(zip(names, np.split(order, ends[:-1]), strict=True)):

@@ -13,6 +13,7 @@ KNOTS = (5, 35, 65, 95)
 # The square roots of chi-squared's 95th percentile, by degrees of freedom.
 SCHEFFE = {1: Z, 2: 2.447746830680816, 3: 2.7954834829151074, 4: 3.080215745168048}
 CURVE_POINTS = 10
+LONGEST_STEP = 5.0  # in the root mean square of patients' logits
 
 
 class Inestimable(Exception):
@@ -138,24 +139,28 @@ def _mean_loss(tally: Tally, if_event: Floats, if_not: Floats, ceiling: float) -
 def _last_coefficient(tally: Tally, design: Floats, offset: Floats) -> Figure:
     """Logistic regression on a (k, m) design by Newton's method, halving any step that fits worse."""
 
-    def fit(coefficients: Floats) -> tuple[float, Floats]:
+    def fit(coefficients: Floats) -> tuple[float, Floats, Floats]:
+        """The loss, p, and p(1 − p) in a form that does not round to 0 near p = 1."""
         logits = offset + coefficients @ design
         softplus = np.maximum(logits, 0) + np.log1p(np.exp(-np.abs(logits)))
-        return float(tally.rows @ softplus - tally.events @ logits), np.exp(logits - softplus)
+        loss = float(tally.rows @ softplus - tally.events @ logits)
+        return loss, np.exp(logits - softplus), np.exp(logits - 2 * softplus)
 
     coefficients = np.zeros(len(design))
-    loss, fitted = fit(coefficients)
+    loss, fitted, variances = fit(coefficients)
     for _ in range(100):
-        information = (design * (tally.rows * fitted * (1 - fitted))) @ design.T
-        if np.linalg.det(information) <= 0:
+        information = (design * (tally.rows * variances)) @ design.T
+        if np.linalg.det(information) < 1e-100:
             break
         covariance = np.linalg.inv(information)
         step = covariance @ (design @ (tally.events - tally.rows * fitted))
         if np.all(step**2 < 1e-14 * covariance.diagonal()):
             return normal(float(coefficients[-1] + step[-1]), math.sqrt(covariance[-1, -1]))
+        # From risks near 0 or 1 a full step overshoots to where the likelihood is too flat to come back.
+        step *= min(1, LONGEST_STEP / math.sqrt(tally.rows @ (step @ design) ** 2 / tally.size))
         while (trial := fit(coefficients + step))[0] > loss + 1e-10 * (1 + abs(loss)):
             step /= 2
-        coefficients, (loss, fitted) = coefficients + step, trial
+        coefficients, (loss, fitted, variances) = coefficients + step, trial
     raise Inestimable("The risks are too extreme for this figure to be estimated.")
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from app.stacking.definition import Definition, Target
 from app.stacking.fields import fold
 from app.stacking.reports.gap import distance
+from app.stacking.reports.groups import fold_suppressed
 from app.stacking.reports.stored import SMALLEST_GROUP, Interval, Stratum
 from app.stacking.reports.tally import Floats
 
@@ -53,11 +54,12 @@ def band_bounds(band: int) -> tuple[float, float]:
 
 
 def stratify(first: Floats, outcomes: Floats, low: Floats, high: Floats) -> tuple[Stratum, ...]:
-    """All (n,). Patients with no first risk or no target are in no stratum, and small strata are left out."""
+    """All (n,). Patients with no first risk or no target are in no stratum, and none is under ten."""
     away = distance(first, low, high)
     known = ~np.isnan(away)
     away = away[known]
     codes = np.searchsorted(BAND_EDGES, np.abs(away)) * np.sign(away).astype(np.intp) + len(BAND_EDGES)
+    codes = fold_suppressed(codes.astype(np.int16))
     rows = np.bincount(codes)
     events, lows, highs = (np.bincount(codes, column[known]) for column in (outcomes, low, high))
     return tuple(
