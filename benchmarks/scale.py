@@ -113,7 +113,7 @@ def run(kind, definition, extract, smaller=None):
 def main(argv=None):
     patients = 5_000 if is_quick(__doc__, argv) else 500_000
     print(
-        "| Database | Rows × covariates | Upload, s | Close, s | Export, s | Time against a tenth | API, GB | Worker, GB |"
+        "| Database | Rows × covariates | Upload, s | Close, s | Export, s | Against a tenth | API, GB | Worker, GB |"
     )
     print("|---|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:

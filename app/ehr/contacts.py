@@ -9,7 +9,7 @@ from app.db.database import Database
 from app.ehr.cards import score_card, withheld_card
 from app.ehr.prefetch import HookCall, Prefetch
 from app.ehr.reading import covariates_of, has_died, is_mapped
-from app.errors import Conflict, NotFound
+from app.errors import NotFound
 from app.services.actors import Actor
 from app.services.cards import issue_card
 from app.services.patients import has_baseline, record_baseline
@@ -34,8 +34,7 @@ def open_chart(database: Database, *, actor: Actor, call: HookCall) -> list[dict
     values = read_covariates(covariates_of(prefetch.findings(now)), seen.definition)
     with database.write() as db:
         registry = read_registry(db)
-        if registry.definition_version != seen.definition_version:
-            raise Conflict("definition_changed", "The definition has just changed. Try again.", retry_after=1)
+        registry.require_definition_of(seen)
         if _is_first_contact(db, registry, patient_id):
             record_baseline(db, registry, actor=actor, patient_id=patient_id, values=values)
         return _cards(db, registry, actor, patient_id)

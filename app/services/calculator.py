@@ -17,7 +17,6 @@ from app.services.receipts import Accounting, account_for
 from app.services.registry import Registry, read_registry
 from app.services.scores import scorer_of
 from app.services.scoring import NEEDED, score_with
-from app.services.staging import interrupted
 from app.services.uploads import limits_of
 from app.settings import Settings
 from app.stacking.scorer import Scorer
@@ -66,8 +65,7 @@ def calculate(
         )
         with database.serve() as db:
             registry = read_registry(db)
-            if registry.definition_version != before.definition_version:
-                raise interrupted()
+            registry.require_definition_of(before)
             scorer = scorer_of(db, registry.stack, registry.definition)
             if identified and not dry_run:
                 note_serving(db, registry)  # Risks for named patients may be acted on.

@@ -51,6 +51,15 @@ class Registry:
                 current_epoch=self.epoch,
             )
 
+    def require_definition_of(self, earlier: "Registry") -> None:
+        """Values are read before the write lock is taken, and mean nothing under another definition."""
+        if self.definition_version != earlier.definition_version:
+            raise Conflict(
+                "definition_changed",
+                "The definition changed during this request, so nothing was stored. Send it again.",
+                retry_after=1,
+            )
+
     def require_open(self) -> None:
         if self.state != "open":
             doing = "being fitted" if self.state == "fitting" else "waiting for its score to be reviewed"

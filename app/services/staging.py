@@ -40,16 +40,12 @@ def renew(db: Connection, batch_id: int, *, lease_seconds: float) -> None:
     until = clock(db) + timedelta(seconds=lease_seconds)
     renewal = update(batches).where(batches.c.id == batch_id, _STAGING).values(lease_expires_at=until)
     if db.execute(renewal).rowcount == 0:
-        raise interrupted()
-
-
-def interrupted() -> Conflict:
-    return Conflict(
-        "upload_interrupted",
-        "The registry changed during this upload, so nothing of it was stored. Check GET /epochs/current and "
-        "send it again.",
-        retry_after=5,
-    )
+        raise Conflict(
+            "upload_interrupted",
+            "The registry changed during this upload, so nothing of it was stored. Check GET /epochs/current and "
+            "send it again.",
+            retry_after=5,
+        )
 
 
 def stage(db: Connection, rows: Iterable[tuple[Any, ...]]) -> None:

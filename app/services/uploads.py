@@ -99,8 +99,7 @@ class _Batch:
             now = read_registry(db)
             now.require_epoch(self.registry.epoch)
             now.require_open()
-            if now.definition_version != self.registry.definition_version:
-                raise staging.interrupted()
+            now.require_definition_of(self.registry)
             return staging.begin(db, now, self.submission.kind, lease_seconds=self.lease_seconds)
 
     def _stage(self, batch_id: int, rows: Rows) -> bool:

@@ -76,16 +76,20 @@ async def set_baseline(
 
     def store() -> PatientSequence:
         document = _parse(body)
+        # Read before the write lock is taken: a large Bundle takes seconds.
+        with service.database.connect() as db:
+            seen = read_registry(db)
+        definition = seen.definition
+        if "resourceType" in document:
+            own_id = normalised_id(seen, patient_id)
+            covariates = service.read_bundle(definition, own_id, document, datetime.now(UTC))
+        else:
+            covariates = document["covariates"]
+        values = read_covariates(covariates, definition)
         with service.database.write() as db:
             registry = read_registry(db)
-            definition = registry.definition
             registry.require_epoch(epoch)
-            if "resourceType" in document:
-                own_id = normalised_id(registry, patient_id)
-                covariates = service.read_bundle(definition, own_id, document, datetime.now(UTC))
-            else:
-                covariates = document["covariates"]
-            values = read_covariates(covariates, definition)
+            registry.require_definition_of(seen)
             record_baseline(db, registry, actor=actor, patient_id=patient_id, values=values, correct=correct)
             return serve_sequence(db, Lookup(actor, patient_id, explain=explain))
 
