@@ -21,7 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 _BLOCK = 256
 # Below this many patients, trees are walked side by side for one patient, not patients for one tree.
-_FEW = 8
+_FEW = 4
 _HALF_RANGE = 1020
 _POWERS_OF_TWO = np.array([math.ldexp(1.0, k) for k in range(-_HALF_RANGE, _HALF_RANGE + 1)])
 

@@ -137,6 +137,13 @@ def test_one_wild_training_value_does_not_flatten_its_covariate():
     assert fit.importance["age"] > 0.5 * fitted("logistic").importance["age"]
 
 
+def test_auto_follows_a_long_tail_to_its_highest_risks():
+    admissions = np.floor(np.random.default_rng(0).lognormal(-0.5, 1.2, (20_000, 1)))
+    fit = fit_score(numbers(1), admissions, draw(expit(-3 + 0.15 * admissions[:, 0]), 0))
+    # The 99th percentile is 9 admissions, at a risk of 0.16.
+    assert risks_of(fit.score, [[25]], numbers(1)) == pytest.approx(expit(0.75), abs=0.15)
+
+
 def test_a_number_never_missing_in_training_is_imputed_with_its_median():
     median = np.median(epoch(3000)[0][:, ward.AGE])
     for learner in ("logistic", "boosting", "forest"):

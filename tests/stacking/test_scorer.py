@@ -41,7 +41,7 @@ def test_a_risk_has_the_same_bits_in_any_batch_and_any_stack(stack, compiled):
     expected = np.column_stack([ward.risks_of(score, values) for score in stack])
     assert ((expected >= 0) & (expected <= 1)).all()
     scorer = Scorer(stack, WARD, compiled=compiled)
-    for size in (1, 7, 8, 257, 600):
+    for size in (1, 3, 4, 257, 600):
         assert np.array_equal(scorer.risks(values[-size:]), expected[-size:])
     longer = Scorer([*stack[::-1], *stack], WARD, compiled=compiled).risks(np.asfortranarray(values[:20]))
     assert np.array_equal(longer, np.hstack([expected[:20, ::-1], expected[:20]]))

@@ -37,7 +37,7 @@ class Tasks(Generic[Result]):
         self.warnings: list[str] = []
 
     def run(self, jobs: int, dask_scheduler: str | None) -> list[Result]:
-        if dask_scheduler is not None:
+        if dask_scheduler:
             self._keep(self._from_cluster(dask_scheduler))
             self.on_cluster = len(self._results)
         if calls := self._remaining():

@@ -11,6 +11,12 @@ from app.stacking.learners.rows import FOLDS, Positions, Rows, level_counts
 
 Family = Literal["effect", "missing", "levels", "rate", "curve", "cohort", "target", "interaction"]
 
+# The least and the most by which a number may leave its usual range, the 1st to the 99th percentile, before
+# it is clipped, in widths of that range.
+Reach = tuple[float, float]
+NEAR: Reach = (0.25, 3)
+FAR: Reach = (20, 20)
+
 # Categories with more than a few levels share a budget of columns. Where that will not go round, a level
 # needs some rows to have one.
 _FEW, _LEVEL_COLUMNS, _ROWS_FOR_A_COLUMN = 20, 600, 20
@@ -53,8 +59,8 @@ class Encoding:
         return np.asarray(feature_matrix(self.features, values[:: 1 + len(values) // 5000]).mean(axis=0))
 
 
-def encode(rows: Rows, *, reach: float, most_levels: int = _LEVEL_COLUMNS) -> Encoding:
-    """Numbers are clipped `reach` times their usual range beyond it. A constant covariate gets no column."""
+def encode(rows: Rows, *, reach: Reach, most_levels: int = _LEVEL_COLUMNS) -> Encoding:
+    """The straight terms of every covariate. A constant one gets none."""
     encoding = Encoding()
     most = min(
         most_levels, _columns_each([len(covariate.levels) for covariate in rows.definition.covariates])
@@ -96,7 +102,7 @@ def _columns_each(levels: list[int]) -> int:
     return max(_FEW, budget // len(wide)) if wide else _LEVEL_COLUMNS
 
 
-def _add_number(encoding: Encoding, position: int, known: Floats, reach: float) -> None:
+def _add_number(encoding: Encoding, position: int, known: Floats, reach: Reach) -> None:
     """Standardised within fences, so that one wild value cannot flatten the rest. The median imputes."""
     ordered = np.sort(np.clip(known, -LARGEST, LARGEST))
     tail = (len(ordered) + 98) // 100  # A hundredth, rounded up, of all but one.
@@ -105,7 +111,10 @@ def _add_number(encoding: Encoding, position: int, known: Floats, reach: float) 
         low, high = float(ordered[0]), float(ordered[-1])
     if high - low < 1 / LARGEST:
         return
-    low, high = low - reach * (high - low), high + reach * (high - low)
+    # A long tail, as of past admissions, is where the highest risks are, so it is followed while it has rows.
+    least, most, far = reach[0] * (high - low), reach[1] * (high - low), min(tail, 10)
+    low -= min(max(low - float(ordered[far]), least), most)
+    high += min(max(float(ordered[-1 - far]) - high, least), most)
     ordered = np.clip(ordered, low, high)
     centre, scale = float(ordered.mean()), 1 / float(ordered.std())
     missing = (float(ordered[len(ordered) // 2]) - centre) * scale

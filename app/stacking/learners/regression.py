@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 from sklearn.linear_model import LogisticRegression
 
 from app.stacking.features import Floats, feature_matrix
-from app.stacking.learners.encoding import Encoding, Term, encode
+from app.stacking.learners.encoding import Encoding, Reach, Term, encode
 from app.stacking.learners.flexible import add_cohorts, add_curves, add_interactions
 from app.stacking.learners.penalised import Curvature, Solution, curvature, solve
 from app.stacking.learners.rows import Model, Rows
@@ -24,10 +24,10 @@ _CHUNK_CELLS = 1_000_000
 
 @dataclass(frozen=True)
 class Regression:
-    """`variances` bound the prior variance of a coefficient; `reach` is as `encode` takes it."""
+    """`variances` bound the prior variance of a coefficient."""
 
     flexible: bool
-    reach: float
+    reach: Reach
     variances: tuple[float, float]
 
     def fit(self, rows: Rows) -> Model:

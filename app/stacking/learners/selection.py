@@ -13,6 +13,7 @@ from app.stacking.definition import Learner, Values
 from app.stacking.features import Floats
 from app.stacking.learners.blend import blend_weights, log_loss, merge
 from app.stacking.learners.cluster import Tasks
+from app.stacking.learners.encoding import FAR, NEAR
 from app.stacking.learners.regression import Regression
 from app.stacking.learners.rows import FOLDS, Candidate, Model, Rows
 from app.stacking.learners.threads import serial_blas
@@ -33,7 +34,7 @@ class Selection:
 def _candidates(learner: Learner, rows: Rows) -> tuple[dict[str, Candidate], str]:
     """The candidates, the favourite first, and why these."""
     if learner == "logistic":
-        plain = Regression(flexible=False, reach=20, variances=(1, 1))
+        plain = Regression(flexible=False, reach=FAR, variances=(1, 1))
         return {"linear": plain}, "Logistic regression was asked for."
     if learner == "boosting":
         return {"boosting": Boosting(rate=0.1)}, "Boosting was asked for."
@@ -43,10 +44,10 @@ def _candidates(learner: Learner, rows: Rows) -> tuple[dict[str, Candidate], str
             f"The rarer outcome occurred {rows.rarer} times, and curves and trees need {needed}, "
             "so a strongly regularised linear model was fitted."
         )
-        return {"linear": Regression(flexible=False, reach=0.25, variances=(0, 0.25))}, reason
+        return {"linear": Regression(flexible=False, reach=NEAR, variances=(0, 0.25))}, reason
     candidates: dict[str, Candidate] = {
-        "spline": Regression(flexible=True, reach=0.25, variances=(0, 4)),
-        "linear": Regression(flexible=False, reach=0.25, variances=(0, 4)),
+        "spline": Regression(flexible=True, reach=NEAR, variances=(0, 4)),
+        "linear": Regression(flexible=False, reach=NEAR, variances=(0, 4)),
         # Blended with splines, trees lose nothing by longer steps, and take half the time.
         "boosting": Boosting(rate=0.2),
     }

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
 
 from app.stacking.features import Floats, feature_matrix
-from app.stacking.learners.encoding import Encoding, encode
+from app.stacking.learners.encoding import FAR, Encoding, encode
 from app.stacking.learners.rows import SEED, Model, Positions, Rows
 from app.stacking.learners.threads import openmp_threads
 from app.stacking.score import LEAF, NODE, Link, Score, Tree
@@ -112,7 +112,7 @@ def fit_forest(rows: Rows, jobs: int, progress: Callable[[float], None]) -> tupl
 
 
 def _encode(rows: Rows) -> Encoding:
-    return encode(rows, reach=20, most_levels=8)
+    return encode(rows, reach=FAR, most_levels=8)
 
 
 def _bare(encoding: Encoding, rows: Rows, learner: str, link: Link) -> Score:
