@@ -105,6 +105,18 @@ class NumberReader(Reader):
             return math.nan if repr(number) in self._missing_non_finite else NOT_FINITE
         return math.nan if number in self._missing_numbers else number
 
+    def read_plain(self, cells: list[float | None], out: Values) -> bool:
+        """The shortcut for cells that are numbers already. False if any of them needs `read`."""
+        try:
+            out[:] = cells
+        except OverflowError:
+            return False
+        if np.count_nonzero(~np.isfinite(out)) != cells.count(None):
+            return False
+        for marker in self._missing_numbers:
+            out[out == marker] = np.nan
+        return True
+
     def shortcut(self, column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
         if dtype == pl.Boolean:
             return _NO_SHORTCUT

@@ -81,8 +81,10 @@ def _read_series(reader: Reader, cells: pl.Series, shortcut: pl.Series, out: Val
 
 def _read_list(reader: Reader, cells: list[Any], out: Values) -> Faults:
     kinds = set(map(type, cells)) - {type(None)}
+    if isinstance(reader, NumberReader) and kinds <= {int, float} and reader.read_plain(cells, out):
+        return
     # 1, 1.0 and True are one key of a dict, so this saving is safe only where types are not mixed.
-    if not isinstance(reader, NumberReader) and len(kinds) == 1 and kinds <= {str, int, bool}:
+    if not isinstance(reader, NumberReader) and len(kinds) == 1 and kinds <= {str, int, float, bool}:
         meanings = {cell: reader.read(cell) for cell in set(cells)}
         found = [meanings[cell] for cell in cells]
     else:

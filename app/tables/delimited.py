@@ -10,9 +10,9 @@ import polars as pl
 from app.errors import Invalid
 from app.tables.headers import HEAD_ROWS, Record, Vocabulary, check_titles, empty_columns, find_header
 from app.tables.limits import ROW_BYTES, Limits, row_too_long
-from app.tables.records import Scan, Split, bad_quote, scan, split
+from app.tables.records import Scan, Split, bad_quote, scan, split, trailing_separators
 from app.tables.table import BLOCK_CELLS, Block, Cells, columns_of, empty_file
-from app.tables.text import not_a_table
+from app.tables.text import count_lines
 
 SEPARATORS = ",;\t|"
 
@@ -20,7 +20,6 @@ SEPARATORS = ",;\t|"
 _Blocks = Generator[Block, None, tuple[int, int]]
 
 _SEP_LINE = re.compile(rb'"?sep=([,;\t|:^~])"?[,;\t ]*\n', re.IGNORECASE)
-_BINARY = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 # What psql and sqlcmd print under the header and after the last row.
 _RULE = re.compile(r"[-+ ]*--[-+ ]*")
 _ROW_COUNT = re.compile(r"\([0-9]+ rows?(?:\(s\))?(?: affected)?\)")
@@ -37,8 +36,7 @@ def _pieces(text: Iterator[bytes], skip: int) -> Iterator[bytes]:
     """The text after `skip` bytes. Very short lines come in smaller pieces, as each line costs memory."""
     for whole in text:
         piece, skip = whole[skip:], max(0, skip - len(whole))
-        lines = np.count_nonzero(np.frombuffer(piece, dtype=np.uint8) == ord("\n"))
-        step = max(1, len(piece) if lines <= _MOST_LINES else _MOST_LINES)
+        step = max(1, len(piece) if count_lines(piece) <= _MOST_LINES else _MOST_LINES)
         for start in range(0, len(piece), step):
             yield piece[start : start + step]
 
@@ -63,8 +61,6 @@ class DelimitedTable:
             start += piece
             if len(start) > ROW_BYTES or start.count(b"\n", 0, 2**18) > 100 * HEAD_ROWS:
                 break
-        if 100 * len(_BINARY.findall(start[:1000])) > len(start[:1000]):
-            raise not_a_table()
 
         stated = _SEP_LINE.match(start)
         heads = {
@@ -238,14 +234,17 @@ class DelimitedTable:
             self._separator.join(f'"{name}"' for name in names).encode() + b"\n" + body,
             separator=self._separator,
             infer_schema=False,
-            columns=sorted({*columns, *self._spare}),
+            columns=sorted(columns),
         )
         records = np.flatnonzero(fits)
+        # These may be blank in every column, or a count of rows.
         doubtful = pl.col(names[columns[0]]).str.contains(r"^\s*(\(|$)").fill_null(True)
-        for place in self._spare:
-            doubtful |= pl.col(names[place]).is_not_null()
+        to_check = frame.select(doubtful).to_series().to_numpy()
+        if self._spare:
+            extra = found.widths[records] - self._spare.start
+            to_check = to_check | (trailing_separators(text, self._separator, found.ends[records]) < extra)
         keep = np.ones(len(records), dtype=bool)
-        for row in np.flatnonzero(frame.select(doubtful).to_series().to_numpy()):
+        for row in np.flatnonzero(to_check):
             cells = cells_of(records[row])
             keep[row] = not _holds_nothing(cells) and not self._is_ragged(cells)
             if self._is_ragged(cells) and not _holds_nothing(cells):

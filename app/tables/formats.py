@@ -33,6 +33,8 @@ _PARQUET = re.compile(rb"PAR1[\x00-\x08\x0e-\x1f]")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _MARKUP = re.compile(rb"\s*<(?:\?xml|!doctype|html|table)", re.IGNORECASE)
 _JSON = re.compile(rb'\s*(?:\{|\[\s*(?:[\[\]{"]|(?:-?[0-9.]+|null|true|false)\s*[,\]]\s*(?![a-zA-Z])|$))')
+# Not JSON either, but its owner is better told so than told that it has no header.
+_COMMENTED_JSON = re.compile(rb'\s*+(?:(?://|#|/\*|```).*+\s*+){1,20}(?:\[\s*+)?\{\s*+"')
 # A zip sent with gzip as its transfer encoding is two deep. An archive that holds itself has no end.
 _MOST_WRAPPINGS = 2
 
@@ -80,7 +82,7 @@ class _Opener:
         start = next(text(), b"")
         if _MARKUP.match(start):
             raise not_a_table()
-        kind = JsonTable if _JSON.match(start) else DelimitedTable
+        kind = JsonTable if _JSON.match(start) or _COMMENTED_JSON.match(start) else DelimitedTable
         return kind(text, self.vocabulary, self.limits, self.warnings)
 
     def _inside(self) -> "_Opener":

@@ -20,6 +20,8 @@ _PADDING = " \t\n\r\u00a0\u1680\u2028\u2029\u202f\u205f\u2060\u3000\ufeff" + "".
     map(chr, range(0x2000, 0x2010))
 )
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+# Two ids that differ only in these would look the same to everyone, and be two patients.
+_UNSEEN = re.compile("[\u00a0\u00ad\u2000-\u200b\u200e\u200f\u202a-\u202f\u205f\u2060\u2066-\u2069\ufeff]")
 _SEPARATORS = dict.fromkeys(map(ord, _PADDING + "-\u2010\u2011\u2012\u2013"))
 _DIGITS = re.compile(r"['’]?([0-9]+)(?:\.0+)?")
 _SCIENTIFIC = re.compile(r"[0-9]([.,][0-9]+)?[eE]\+?[0-9]+")
@@ -88,6 +90,8 @@ def _one_by_one(cells: list[object], scheme: IdScheme) -> tuple[pl.Series, dict[
 def _text_id(text: str) -> str | Fault:
     if _CONTROL.search(text):
         return Fault(CODE, "A patient id may not hold control characters or line breaks.")
+    if _UNSEEN.search(text):
+        return Fault(CODE, "A patient id may not hold a non-breaking space or an invisible character.")
     text = unicodedata.normalize("NFC", text)
     if text in (".", ".."):
         return Fault(CODE, "A patient id may not be one or two dots, which no URL can carry.")

@@ -79,7 +79,11 @@ class _Cursor:
 
     def malformed(self, at: int) -> Invalid:
         self.at = min(at, len(self.text.rstrip()))
-        return Invalid("malformed_json", f"The JSON is malformed or cut off at line {self.line()}. {_SHAPE}")
+        return Invalid(
+            "malformed_json",
+            f"The JSON is malformed or cut off at line {self.line()}; it may hold no comments, code fences or "
+            f"trailing commas. {_SHAPE}",
+        )
 
 
 def _depth(value: Any, most: int) -> int:

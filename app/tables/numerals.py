@@ -60,6 +60,8 @@ def _marked_numbers(columns: Iterable[Cells]) -> Iterator[dict[Mark, float]]:
 
 def _with_marks(cells: Cells) -> list[str]:
     if isinstance(cells, list):
+        if str not in set(map(type, cells)):
+            return []
         return [cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)]
     if cells.dtype != pl.String:
         return []

@@ -15,6 +15,7 @@ from app.tables.columns import read_columns
 from app.tables.headers import Vocabulary, match_header, nearest, shown, vocabulary_of
 from app.tables.ids import read_ids
 from app.tables.json_rows import JsonTable, Keys
+from app.tables.limits import Limits
 from app.tables.numerals import DecimalMark
 from app.tables.problems import Fault, Problems
 from app.tables.rows import PENDING, SKIPPED, Rows
@@ -22,6 +23,7 @@ from app.tables.table import Block, Cells, ReadOptions, Table
 
 Kind = Literal["observations", "outcomes", "scoring"]
 
+_MOST_CELLS = 2_500_000
 _NO_ID = Fault("missing_patient_id", "The patient id is blank.")
 _TOTALS = Fault("totals_row", "Is a row of totals, not a patient. Delete it.")
 _TOTAL_IDS = r"(?i)^(grand |sub)?totals?:?$"
@@ -32,10 +34,17 @@ class Reading:
     """One pass over a table. What is wrong with its rows gathers in `problems`."""
 
     def __init__(
-        self, table: Table, vocabulary: Vocabulary, definition: Definition, kind: Kind, options: ReadOptions
+        self,
+        table: Table,
+        vocabulary: Vocabulary,
+        definition: Definition,
+        kind: Kind,
+        options: ReadOptions,
+        limits: Limits,
     ) -> None:
         self.problems = Problems()
         self.rows = 0
+        self._limits = limits
         self.bad: list[NDArray[np.int64]] = []  # Row numbers.
         self._table, self._definition, self._kind = table, definition, kind
         self._id, self._outcome = definition.patient_id.name, definition.outcome.name
@@ -71,15 +80,24 @@ class Reading:
         for block in self._table.blocks([self._match.places[name] for name in self._names]):
             self.problems.merge(block.problems)
             self.rows += len(block.numbers) + len(block.broken)
+            self._limits.check_rows(self.rows)
             self.bad.append(np.array(block.broken, dtype=np.int64))
-            yield self._read(block)
+            # Covariates declared absent make a row far larger in memory than it is in the file.
+            step = _MOST_CELLS // max(1, self.width)
+            for start in range(0, len(block.numbers), step):
+                part = slice(start, start + step)
+                yield self._read(Block(block.numbers[part], [cells[part] for cells in block.columns]))
 
     def _read(self, block: Block) -> Rows:
         columns = dict(zip(self._names, block.columns, strict=True))
         self._decimal.observe(columns[name] for name in self._numbers)
         cells = [columns[reader.name] for reader in self._readers]
-        read, bad = read_columns(self._readers, cells, block.numbers, self.problems)
         count = len(block.numbers)
+        bad = np.zeros(count, dtype=bool)
+        # The ids come first, since what is wrong with one often explains the rest of its row.
+        ids = self._read_ids(columns.get(self._id, [None] * count), block.numbers, bad)
+        read, bad_values = read_columns(self._readers, cells, block.numbers, self.problems)
+        bad |= bad_values
         if len(self._positions) == self.width:
             values = np.ascontiguousarray(read[: self.width].T)
         else:
@@ -88,7 +106,6 @@ class Reading:
         outcomes = np.full(count, PENDING, dtype=np.int8)
         if self._outcome in columns:
             outcomes[read[-1] == 0], outcomes[read[-1] == 1] = 0, 1
-        ids = self._read_ids(columns.get(self._id, [None] * count), block.numbers, bad)
         outcomes[bad] = SKIPPED
         self.bad.append(block.numbers[bad])
         return Rows(block.numbers, ids, values, outcomes)

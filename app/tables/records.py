@@ -85,6 +85,12 @@ def scan(text: bytes, separator: str) -> Scan | None:
     return Scan(feeds + 1, np.diff(_count_before(is_separator, feeds), prepend=0) + 1, next_lines)
 
 
+def trailing_separators(text: bytes, separator: str, ends: NDArray[np.intp]) -> NDArray[np.intp]:
+    """How many separators come last in each record that ends at one of `ends`. None may be blank."""
+    others = np.flatnonzero(np.frombuffer(text, dtype=np.uint8) != ord(separator))
+    return ends - 2 - others[np.searchsorted(others, ends - 1) - 1]
+
+
 def _count_before(flags: NDArray[np.bool_], offsets: NDArray[np.intp]) -> NDArray[np.intp]:
     """`flags[:offset].sum()` for each offset, counting 64 flags at a time."""
     packed = np.packbits(flags, bitorder="little")

@@ -1,8 +1,11 @@
 """Text in whatever encoding and line ends it was saved with, as UTF-8 with line feeds."""
 
 import codecs
+import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
+
+import numpy as np
 
 from app.errors import Invalid, Unreadable
 
@@ -17,6 +20,7 @@ _MARKS = (
 # Python's own text transforms, which no file is saved in and some of which take quadratic time.
 _NOT_CHARACTER_SETS = {"idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined", "utf-7"}
 _END_OF_FILE = b"\x1a"
+_CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 GUESSED = (
     "The file is not UTF-8, and was read as Windows-1252. If it was saved in another code page, accented "
@@ -30,6 +34,16 @@ def not_a_table() -> Unreadable:
         "The file is in no format that can be read. Send CSV or other delimited text, Excel .xlsx, Parquet, "
         "JSON or JSON Lines, as it is or in a gzip or zip.",
     )
+
+
+def count_lines(text: bytes) -> int:
+    """Several times faster than `bytes.count`, and without holding the interpreter lock."""
+    return int(np.count_nonzero(np.frombuffer(text, dtype=np.uint8) == ord("\n")))
+
+
+def _is_binary(start: bytes) -> bool:
+    """About one byte in ten of compressed or random data is a control character. Text has next to none."""
+    return len(_CONTROLS.findall(start[:1000])) > max(2, len(start[:1000]) // 50)
 
 
 def _known(encoding: str) -> str:
@@ -63,12 +77,13 @@ class Decoder:
         self._stated = stated
         self._warnings = warnings
         self._guessed = False
+        self._line = 1
 
     def decode(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
         """Pieces that end between characters. The last ends in a line feed."""
         held, last = b"", b"\n"
         for piece in self._as_utf8(iter(chunks)):
-            if b"\0" in piece:
+            if self._line == 1 and _is_binary(piece):
                 raise not_a_table()
             if held:
                 piece = held + piece
@@ -78,7 +93,14 @@ class Decoder:
                 piece = piece[:-1]
             if b"\r" in piece:
                 piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            if (nul := piece.find(b"\0")) >= 0:
+                raise Unreadable(
+                    "nul_character",
+                    f"Line {self._line + count_lines(piece[:nul])} holds a NUL character, as a damaged file or "
+                    "a fixed-width export may. Remove it, or export the file again.",
+                )
             if piece:
+                self._line += count_lines(piece)
                 last = piece[-1:]
                 yield piece
         if last != b"\n":
@@ -100,12 +122,14 @@ class Decoder:
                 yield decoder.decode(chunk).encode() if decoder else chunk
             if decoder:
                 yield decoder.decode(b"", final=True).encode()
-        except UnicodeError:
-            if b"\0" in start and encoding in ("cp1252", "utf-8"):
+        except UnicodeError as error:
+            if encoding in ("cp1252", "utf-8") and _is_binary(start):
                 raise not_a_table() from None
+            before = error.object[: error.start] if isinstance(error, UnicodeDecodeError) else b""
+            line = self._line + len(re.findall("\r\n?|\n", before.decode(encoding or "ascii", "ignore")))
             raise Unreadable(
                 "bad_encoding",
-                f"The file starts as {encoding} text but holds bytes that are not: it is cut off, mixes "
+                f"The file starts as {encoding} text, but line {line} is not: the file is cut off, mixes "
                 "encodings or is in another one. Save it as UTF-8, or give the option encoding.",
             ) from None
 
@@ -113,8 +137,9 @@ class Decoder:
         if GUESSED not in self._warnings:
             self._warnings.append(GUESSED)
         # Accented letters in Windows-1252 next to never form UTF-8, so this is two files joined together.
-        if any(not line.isascii() and _is_utf8(line) for line in chunk.splitlines()):
-            raise UnicodeError
+        for line in chunk.splitlines():
+            if not line.isascii() and _is_utf8(line):
+                raise UnicodeDecodeError("cp1252", chunk, chunk.index(line), len(chunk), "a line of UTF-8")
 
 
 def _is_utf8(line: bytes) -> bool:

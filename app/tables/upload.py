@@ -91,9 +91,8 @@ def _fill(
     vocabulary = vocabulary_of(definition)
     hashes = []
     with open_table(path, vocabulary, options, limits) as table:
-        reading = Reading(table, vocabulary, definition, kind, options)
+        reading = Reading(table, vocabulary, definition, kind, options, limits)
         for rows in reading:
-            limits.check_rows(reading.rows)
             if kind == "scoring":
                 spool.add(rows.where(rows.outcomes != SKIPPED))
                 continue

@@ -158,6 +158,12 @@ def test_a_guessed_code_page_is_warned_of_and_a_stated_one_is_used(small_blocks)
 def test_a_file_that_mixes_encodings_is_refused(order):
     error = refusal(b"id,x\n" + "é1,1\n".encode(order[0]) + "é2,1\n".encode(order[1]), NUMBER)
     assert (type(error), error.code) == (Unreadable, "bad_encoding")
+    assert "line 3" in error.detail
+
+
+def test_a_nul_character_is_refused_with_its_line(small_blocks):
+    error = refusal("id,x\n" + "a,1\n" * 600 + "b\0,2\n", NUMBER)
+    assert (error.code, error.detail[:9]) == ("nul_character", "Line 602 ")
 
 
 def test_utf_16_cut_within_a_character_is_refused():

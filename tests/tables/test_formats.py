@@ -67,7 +67,13 @@ def test_json_lists_as_ignored_only_the_keys_that_it_has():
 
 @pytest.mark.parametrize(
     "content",
-    ['{"rows": [{"id": "a"}], "rows": []}', '[{"id": "a"},]', '[{"id": "a"} {"id": "b"}]', '[{"id": "a"}] x'],
+    [
+        '{"rows": [{"id": "a"}], "rows": []}',
+        '[{"id": "a"},]',
+        '[{"id": "a"} {"id": "b"}]',
+        '[{"id": "a"}] x',
+        '// A comment\n[{"id": "a"}]',
+    ],
 )
 def test_malformed_json_is_refused(content):
     assert refusal(content, NUMBER, invalid="skip").code == "malformed_json"

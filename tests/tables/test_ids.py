@@ -49,6 +49,7 @@ def test_an_id_has_one_stored_form(text, scheme, stored):
             (text, "nhs")
             for text in ("9434765918", "9.43477E+09", "211165794", "0101201234", "\uff19434765919")
         ),
+        *((f"a{unseen}b", "text") for unseen in "\u00a0\u200b\u202e"),
         ("9000000050", "nhs"),  # Its check digit would have to be ten.
         ("211165795", "chi"),
     ],

@@ -51,6 +51,10 @@ def test_a_thousand_covariates_are_within_the_limits():
     assert found.values == [[n + 0.5 for n in range(1000)]] * 3
 
 
+def test_rows_that_all_fail_to_split_count_toward_the_limit():
+    assert refusal("id,x\n" + "a\n" * 4, NUMBER, limits=Limits(rows=3)).code == "too_many_rows"
+
+
 def sheet_with(xml):
     return with_part(
         workbook([["id", "x"], ["a", 1]]),

@@ -122,6 +122,8 @@ def test_a_declared_missing_number_matches_by_value_and_is_not_out_of_range():
     definition = one_covariate(min=1, missing_values=[0, -999, "not done"])
     cells = ["0", "0.0", "-0", "-999.00", "Not  Done", "5"]
     assert read(column_of(cells), definition).xs == [None] * 5 + [5]
+    typed = json.dumps([{"x": x} for x in (0, -0.0, -999.0, None, 5)])
+    assert read(typed, definition, "scoring").xs == [None] * 4 + [5]
 
 
 def test_equal_values_are_equal_bytes():
