@@ -38,6 +38,6 @@ class Axis:
 def axis_over(risks: Iterable[float]) -> Axis:
     """The tightest axis with round steps that starts at 0 and holds every one of these fractions."""
     top = min(max([*risks, 0.001]), 1)
-    sizes = (size * 10.0**power for power in range(-4, 1) for size in (1, 2, 2.5, 5))
+    sizes = (size * 10.0**power for power in range(-4, 1) for size in (1, 2, 5))
     step = next(size for size in sizes if size * MOST_STEPS >= top)
     return Axis(step, math.ceil(round(top / step, 9)))
