@@ -39,6 +39,8 @@ class Connection:
             headers=_authorization(token),
             # A proxy named in the environment must not be sent patients who are bound for this machine.
             trust_env=address.host not in ("localhost", "127.0.0.1", "::1"),
+            # Well under the service's five seconds, so that no request meets a connection as it is closed.
+            limits=httpx.Limits(max_connections=100, keepalive_expiry=2),
             transport=transport,
         )
 
@@ -82,7 +84,7 @@ class Connection:
                 file, size = io.BytesIO(content), len(content)
             if size is not None:
                 headers["Content-Length"] = str(size)
-            pieces = counted(pieces_of(file), size, progress)
+            pieces = counted(pieces_of(file, size), size, progress)
             with self.answer("POST", path, query, slow=True, content=pieces, headers=headers) as response:
                 return _document(response), "Idempotent-Replayed" in response.headers
 

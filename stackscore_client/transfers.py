@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from stackscore_client.errors import Invalid
+
 FilePath = str | os.PathLike[str]
 # A file in any format that the service reads (its path, its bytes, or open in binary), or rows as mappings.
 Table = FilePath | bytes | IO[bytes] | Iterable[Mapping[str, Any]]
@@ -19,9 +21,19 @@ Progress = Callable[[int, int | None], None]
 PIECE_BYTES = 2**20
 
 
-def pieces_of(file: IO[bytes]) -> Iterator[bytes]:
-    while piece := file.read(PIECE_BYTES):
+def pieces_of(file: IO[bytes], size: int | None) -> Iterator[bytes]:
+    """If the file is not of that size, its last piece is held back: the service would take a part for the whole."""
+    read, piece = 0, file.read(PIECE_BYTES)
+    while piece:
+        read += len(piece)
+        following = file.read(PIECE_BYTES)
+        if size is not None and (read >= size if following else read != size):
+            raise Invalid(
+                "file_changed",
+                "The file changed while it was sent, so none of it was used. Send it when it is whole.",
+            )
         yield piece
+        piece = following
 
 
 def bytes_left_in(file: IO[bytes]) -> int | None:

@@ -1,9 +1,11 @@
 """`stackscore serve` and `stackscore worker`."""
 
+import multiprocessing
 import os
 import signal
 import socket
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,6 +17,8 @@ from app.cli.direct import opened
 from app.errors import Unavailable
 
 if TYPE_CHECKING:
+    from fastapi import FastAPI
+
     from app.settings import Settings
 
 # How long requests in flight have to end, once the server is told to stop.
@@ -135,10 +139,28 @@ def _run_several(listener: socket.socket, workers: int) -> bool:
 
     # Each process counts into files of its own there, and whichever answers /metrics sums them all.
     with tempfile.TemporaryDirectory(prefix="stackscore-metrics-") as counts:
-        os.environ.update(PROMETHEUS_MULTIPROC_DIR=counts, STACKSCORE_WORKER="false")
+        os.environ["PROMETHEUS_MULTIPROC_DIR"] = counts
         config = uvicorn.Config(
-            "app.main:create_app", factory=True, workers=workers, timeout_worker_healthcheck=60, **UVICORN
+            f"{__name__}:one_of_several",
+            factory=True,
+            workers=workers,
+            timeout_worker_healthcheck=60,
+            **UVICORN,
         )
         supervisor = Multiprocess(config, sockets=[listener])
         supervisor.run()
     return all(process.exitcode != STARTUP_FAILURE for process in supervisor.processes)
+
+
+def one_of_several() -> "FastAPI":
+    """The app of an API process. If its parent is killed it stops too, or it would keep the port for ever."""
+    from app.main import create_app
+    from app.settings import load_settings
+
+    def stop_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=stop_with_parent, daemon=True).start()
+    return create_app(load_settings().model_copy(update={"worker": False}))

@@ -150,6 +150,16 @@ def test_an_upload_reports_its_progress_in_pieces(client, monkeypatch):
     assert seen == [(20, len(CSV)), (40, len(CSV)), (len(CSV), len(CSV))]
 
 
+def test_a_file_that_is_still_being_written_is_not_stored_in_part(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("stackscore_client.transfers.PIECE_BYTES", 1)
+    (path := tmp_path / "rows.csv").write_bytes(CSV)
+    with path.open("ab", buffering=0) as writer, pytest.raises(sc.Invalid, match="changed"):
+        client.upload_observations(
+            path, progress=lambda done, _: done == 1 and writer.write(b"c,50,male,no\n")
+        )
+    assert client.upload_observations(path)["stored"] == 3
+
+
 def test_a_large_upload_that_is_refused_at_once_still_gives_the_reason(service):
     with Client(service.url, service.token("analyst")) as analyst, pytest.raises(sc.Denied):
         analyst.upload_observations(CSV * 500_000)

@@ -62,6 +62,14 @@ def test_several_api_processes_share_one_fit_worker_sum_their_metrics_and_stop_c
         assert list(server.scratch.iterdir()) == []
 
 
+def test_killing_a_server_leaves_none_of_its_api_processes_holding_the_port(url):
+    with processes.serve(url, workers=2, worker=False) as server:
+        server.signal(signal.SIGKILL)
+        wait_for(lambda: not server.group(), "its processes to end")
+        socket.create_server(("127.0.0.1", server.port)).close()
+        assert server.logged("Application shutdown complete.")
+
+
 def test_an_upload_in_flight_is_finished_before_the_server_stops(url):
     with processes.serve(url, admin_token=None, worker=False) as server:
         (token,) = re.findall(r"shown this once: (\S+)", server.output())
