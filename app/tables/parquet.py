@@ -1,4 +1,4 @@
-"""Parquet, read a batch at a time. Its footer states its size, so most limits are checked before any data."""
+"""Parquet, read a batch at a time. Each limit is checked before the data that would break it is unpacked."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,13 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from app.errors import TooLarge
 from app.tables.archives import damaged
 from app.tables.limits import MIB, Limits
+from app.tables.parquet_layout import measure_pages, row_groups
 from app.tables.problems import Fault
 from app.tables.table import BLOCK_BYTES, Block, Cells
 
-_FOOTER_BYTES = 32 * MIB
 _BATCH_CELLS = 500_000
+_PAGES_BYTES = 384 * MIB  # Of one page of every column that is read.
+_TEXT_BYTES = 32 * MIB
 _BUFFER_BYTES = 2**16
 
 _WRONG_TYPE = Fault(
@@ -29,7 +32,7 @@ _WRONG_TYPE = Fault(
 def _damage_reported() -> Iterator[None]:
     try:
         yield
-    except (pa.ArrowException, OSError, ValueError, LookupError):
+    except (pa.ArrowException, OSError, ValueError, LookupError, TypeError, OverflowError):
         raise damaged("Parquet file") from None
 
 
@@ -51,6 +54,29 @@ def _is_readable(kind: Any) -> bool:
     return numeric or _is_text(kind) or kind in (pa.bool_(), pa.null(), pa.uuid())
 
 
+def _decoded(batch: Any) -> Any:
+    """With every dictionary spelt out, so that the batch's size is what it will take."""
+    batch.validate(full=True)
+    for place, column in enumerate(batch.columns):
+        if pa.types.is_dictionary(column.type):
+            batch = batch.set_column(place, batch.schema.names[place], column.dictionary_decode())
+    return batch
+
+
+def _coalesced(batches: Iterator[Any], most: int) -> Iterator[Any]:
+    """Each block has a cost of its own, so small batches and small row groups are joined."""
+    held: list[Any] = []
+    rows = size = 0
+    for batch in batches:
+        held.append(batch)
+        rows, size = rows + batch.num_rows, size + batch.nbytes
+        if 2 * rows >= most or size >= BLOCK_BYTES:
+            yield pa.concat_batches(held)
+            held, rows, size = [], 0, 0
+    if held:
+        yield pa.concat_batches(held)
+
+
 class ParquetTable:
     header_row: int | None = None
     separator: str | None = None
@@ -59,14 +85,10 @@ class ParquetTable:
         self._file, self._limits, self.warnings, self._packed = file, limits, warnings, packed
         self.empty: set[int] = set()
         with _damage_reported():
-            file.seek(-8, 2)
-            footer = file.read(8)
-            if footer[4:] != b"PAR1" or int.from_bytes(footer[:4], "little") > _FOOTER_BYTES:
-                raise damaged("Parquet file")
+            self._groups = row_groups(file)
+            limits.check_rows(sum(group.rows for group in self._groups))
             self._metadata = pq.read_metadata(file)
             limits.check_columns(self._metadata.num_columns)
-            self._groups = [self._metadata.row_group(g) for g in range(self._metadata.num_row_groups)]
-            limits.check_rows(max(self._metadata.num_rows, sum(group.num_rows for group in self._groups)))
             schema = self._open().schema_arrow
             self.header: list[str] = schema.names
             self._kinds = [_plain(kind) for kind in schema.types]
@@ -85,54 +107,60 @@ class ParquetTable:
         )
 
     def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
-        readable = [column for column in columns if _is_readable(self._kinds[column])]
-        names = [self.header[column] for column in readable]
-        texts = [self.header[column] for column in readable if _is_text(self._kinds[column])]
+        readable = {column: self.header[column] for column in columns if _is_readable(self._kinds[column])}
+        most = max(1, _BATCH_CELLS // len(columns))
         done = 0
         with _damage_reported():
-            self._check_sizes(names)
-            file, probe = self._open(), self._open(texts)
-            for group in range(len(self._groups)):
-                size = min(_BATCH_CELLS // len(columns), 8 * BLOCK_BYTES // self._widest(probe, group, texts))
-                for batch in file.iter_batches(max(1, size), [group], names, use_threads=False):
-                    count = batch.num_rows
-                    cells = [
-                        self._cells(batch.column(self.header[c])) if c in readable else [_WRONG_TYPE] * count
-                        for c in columns
-                    ]
-                    yield Block(np.arange(done + 1, done + count + 1), cells)
-                    done += count
+            for batch in _coalesced(self._batches(readable, most), most):
+                count = batch.num_rows
+                cells = [
+                    self._cells(batch.column(readable[column]))
+                    if column in readable
+                    else [_WRONG_TYPE] * count
+                    for column in columns
+                ]
+                yield Block(np.arange(done + 1, done + count + 1), cells)
+                done += count
             if done != self._metadata.num_rows:
                 raise damaged("Parquet file")
 
-    def _check_sizes(self, names: list[str]) -> None:
-        total = 0
-        for group in self._groups:
-            for name in names:
-                chunk = group.column(self._leaves[name])
-                total += chunk.total_uncompressed_size
-                self._limits.check_decompressed(
-                    chunk.total_uncompressed_size, packed=chunk.total_compressed_size
-                )
-        self._limits.check_decompressed(total, packed=max(self._packed, total))
+    def _batches(self, readable: dict[int, str], most: int) -> Iterator[Any]:
+        """No larger than can be decoded in bounded memory, whatever the values turn out to be."""
+        names = list(readable.values())
+        texts = [name for column, name in readable.items() if _is_text(self._kinds[column])]
+        file, probe = self._open(), self._open(texts)
+        unpacked = decoded = 0
+        for number, group in enumerate(self._groups):
+            if not group.rows:
+                continue
+            pages = {name: measure_pages(self._file, group.columns[self._leaves[name]]) for name in names}
+            unpacked += sum(found.total for found in pages.values())
+            self._limits.check_decompressed(unpacked, packed=self._packed)
+            if sum(found.largest for found in pages.values()) > _PAGES_BYTES:
+                raise TooLarge("pages_too_large", "The Parquet file's pages are too large. Use smaller ones.")
+            width = sum(
+                pages[name].total // group.rows
+                + (pages[name].largest_with_shared_prefixes or self._longest_entry(probe, number, name))
+                for name in texts
+            )
+            size = max(1, min(most, _TEXT_BYTES // max(1, width)))
+            for batch in map(_decoded, file.iter_batches(size, [number], names, use_threads=False)):
+                decoded += batch.nbytes
+                self._limits.check_decompressed(decoded, packed=decoded)
+                yield batch
 
-    def _widest(self, probe: Any, group: int, texts: list[str]) -> int:
-        """Bytes of text in the widest row. One long entry of a dictionary may be used by every row."""
-        width = 1
-        first = next(probe.iter_batches(1, [group], texts, use_threads=False), None) if texts else None
-        for name in texts if first is not None else ():
-            chunk = self._groups[group].column(self._leaves[name])
-            column = first.column(name)  # type: ignore[union-attr]
+    def _longest_entry(self, probe: Any, group: int, name: str) -> int:
+        """Any entry of a dictionary may be used by every row. The first row comes with all of them."""
+        for batch in probe.iter_batches(1, [group], [name], use_threads=False):
+            column = batch.column(0)
+            column.validate(full=True)
             entries = column.dictionary if pa.types.is_dictionary(column.type) else column
-            longest = pc.max(pc.binary_length(entries.cast(pa.large_binary()))).as_py() or 0
-            self._limits.check_cell(longest // 4)
-            width += max(longest, chunk.total_uncompressed_size // max(1, chunk.num_values))
-        return width
+            longest: int = pc.max(pc.binary_length(entries.cast(pa.large_binary()))).as_py() or 0
+            self._limits.check_cell(longest // 4)  # A character takes up to four bytes.
+            return longest
+        return 0
 
     def _cells(self, column: Any) -> Cells:
-        column.validate(full=True)
-        if pa.types.is_dictionary(column.type):
-            column = column.dictionary_decode()
         kind = _plain(column.type)
         if kind == pa.uuid():
             return [None if cell is None else str(cell) for cell in column.to_pylist()]

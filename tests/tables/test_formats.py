@@ -1,13 +1,15 @@
 import datetime
+import io
 import json
 import uuid
 import zipfile
 from decimal import Decimal
 
+import polars as pl
 import pyarrow as pa
 import pytest
 
-from app.errors import Unreadable
+from app.errors import StackscoreError, Unreadable
 from tests.tables.files import (
     NUMBER,
     causes,
@@ -215,6 +217,40 @@ def test_a_sheet_may_use_prefixes_rich_text_and_no_cell_references():
 def test_parquet_numbers_are_the_decimals_that_were_written():
     for column in (pa.array([5.1], pa.float32()), pa.array([Decimal("5.10")]), pa.array(["5.1"])):
         assert read(parquet({"id": ["a"], "x": column}), NUMBER).xs == [5.1]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"data_page_size": 100, "write_batch_size": 10, "write_page_checksum": True},
+        {"data_page_version": "2.0", "use_dictionary": False, "column_encoding": {"id": "DELTA_BYTE_ARRAY"}},
+        {"dictionary_pagesize_limit": 100, "write_batch_size": 10, "compression": "none"},
+        {"row_group_size": 7},
+    ],
+)
+def test_parquet_is_read_however_its_pages_are_laid_out(options):
+    columns = {"id": [f"p{n:03}" for n in range(300)], "x": list(range(300))}
+    found = read(parquet(columns, **options), NUMBER)
+    assert (found.ids, found.xs, found.numbers) == (*columns.values(), list(range(1, 301)))
+
+
+def test_no_byte_of_a_parquet_footer_can_end_the_process():
+    content = parquet({"id": ["a"], "x": [1.5]}, store_schema=False)
+    footer = range(len(content) - 8 - int.from_bytes(content[-8:-4], "little"), len(content) - 8)
+    codes = set()
+    for at in footer:
+        try:
+            read(content[:at] + b"\0" + content[at + 1 :], NUMBER)
+        except StackscoreError as error:
+            codes.add(error.code)
+    assert "damaged_file" in codes
+
+
+def test_parquet_written_by_polars_is_read():
+    buffer = io.BytesIO()
+    pl.DataFrame({"id": pl.Series(["a", "b"], dtype=pl.Categorical), "x": [1.5, None]}).write_parquet(buffer)
+    found = read(buffer.getvalue(), NUMBER)
+    assert (found.ids, found.xs) == (["a", "b"], [1.5, None])
 
 
 def test_parquet_ids_keep_every_digit_or_are_refused():

@@ -68,6 +68,11 @@ def repeated_entry():
     return parquet({"id": column, "x": column}, store_schema=False, dictionary_pagesize_limit=4 * MIB)
 
 
+def long_cells(count, length, **options):
+    cells = pa.repeat("a" * length, count)
+    return parquet({"id": cells, "x": cells}, use_dictionary=False, compression="zstd", **options)
+
+
 BOMBS = {
     "gzip": (lambda: gzipped('{"rows": [') + gzipped(b" " * MIB) * 2000, "decompressed_too_large"),
     "zip": (lambda: zipped({"a": b"\n" * (40 * MIB)}), "decompressed_too_large"),
@@ -91,6 +96,11 @@ BOMBS = {
             lambda old: old.replace(b"<worksheet", b'<!DOCTYPE w [<!ENTITY a "b">]><worksheet'),
         ),
         "damaged_file",
+    ),
+    "parquet page": (lambda: long_cells(1000, 30_000), "decompressed_too_large"),
+    "parquet prefixes": (
+        lambda: long_cells(200, 200_000, column_encoding="DELTA_BYTE_ARRAY"),
+        "cell_too_long",
     ),
     "parquet dictionary": (repeated_entry, "cell_too_long"),
 }
