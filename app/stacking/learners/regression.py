@@ -26,9 +26,10 @@ _CHUNK_CELLS = 1_000_000
 class Regression:
     """`variances` bound the prior variance of a coefficient."""
 
-    flexible: bool
     reach: Reach
     variances: tuple[float, float]
+    cohorts: bool = False
+    flexible: bool = False
 
     def fit(self, rows: Rows) -> Model:
         return self._fit(rows, final=False, jobs=1)
@@ -38,6 +39,8 @@ class Regression:
 
     def _fit(self, rows: Rows, *, final: bool, jobs: int) -> Model:
         encoding = encode(rows, reach=self.reach)
+        if self.cohorts:
+            add_cohorts(encoding, rows)
         chosen = rows.sample(max(20_000, _SAMPLE_CELLS // (50 + len(encoding.features))))
         sample = rows[chosen]
         design = _design(encoding.terms, encoding.training_features(rows, chosen))
@@ -47,7 +50,6 @@ class Regression:
             risks = expit(design @ solution.coefficients)
             add_interactions(encoding, sample, risks, _weights(encoding, solution.coefficients))
             add_curves(encoding, sample, risks)
-            add_cohorts(encoding, sample)
             design = _design(encoding.terms, encoding.training_features(rows, chosen))
             solution = self._solve(encoding.terms, design, sample, solution.coefficients)
         if len(chosen) < len(rows):

@@ -34,7 +34,7 @@ class Selection:
 def _candidates(learner: Learner, rows: Rows) -> tuple[dict[str, Candidate], str]:
     """The candidates, the favourite first, and why these."""
     if learner == "logistic":
-        plain = Regression(flexible=False, reach=FAR, variances=(1, 1))
+        plain = Regression(reach=FAR, variances=(1, 1))
         return {"linear": plain}, "Logistic regression was asked for."
     if learner == "boosting":
         return {"boosting": Boosting(rate=0.1)}, "Boosting was asked for."
@@ -44,10 +44,11 @@ def _candidates(learner: Learner, rows: Rows) -> tuple[dict[str, Candidate], str
             f"The rarer outcome occurred {rows.rarer} times, and curves and trees need {needed}, "
             "so a strongly regularised linear model was fitted."
         )
-        return {"linear": Regression(flexible=False, reach=NEAR, variances=(0, 0.25))}, reason
+        return {"linear": Regression(reach=NEAR, variances=(0, 0.25))}, reason
     candidates: dict[str, Candidate] = {
-        "spline": Regression(flexible=True, reach=NEAR, variances=(0, 4)),
-        "linear": Regression(flexible=False, reach=NEAR, variances=(0, 4)),
+        # Both see the cohorts, or a blend would dilute the very terms that bring each cohort to its target.
+        "spline": Regression(reach=NEAR, variances=(0, 4), cohorts=True, flexible=True),
+        "linear": Regression(reach=NEAR, variances=(0, 4), cohorts=True),
         # Blended with splines, trees lose nothing by longer steps, and take half the time.
         "boosting": Boosting(rate=0.2),
     }
