@@ -81,7 +81,6 @@ def test_a_large_epoch_is_fitted_in_chunks_to_the_same_bytes_with_any_number_of_
     monkeypatch.setattr(regression, "_CHUNK_CELLS", 0)
     monkeypatch.setattr(selection, "_LARGE_ROWS", 20_000)
     monkeypatch.setattr(trees, "_BOOSTING_ROWS", 20_000)
-    monkeypatch.setattr(trees, "_WORTH_THREADS", 0)
     values, outcomes = epoch(30_000)
     one, two = (fit_score(WARD, values, outcomes, jobs=jobs) for jobs in (1, 2))
     assert one.score.to_bytes() == two.score.to_bytes()

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from joblib import Parallel, delayed
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
@@ -74,22 +75,26 @@ def select(
             fold_facts[name] += [facts] if facts else []
     weights = blend_weights(held_out, rows.outcomes, favourite=0)
 
+    tried: dict[str, dict[str, Any]] = {
+        name: {"weight": weight, "log_loss": round(log_loss(own, rows.outcomes), 6)}
+        for name, weight, own in zip(candidates, weights.tolist(), held_out, strict=True)
+    }
+    used = [name for name in candidates if tried[name]["weight"]]
+    refits = Parallel(n_jobs=jobs, backend="threading", return_as="generator")(
+        delayed(candidates[name].refit)(rows, fold_facts[name], jobs) for name in used
+    )
     members: list[tuple[float, Model]] = []
-    tried: dict[str, dict[str, Any]] = {}
-    for (name, candidate), weight, own in zip(candidates.items(), weights.tolist(), held_out, strict=True):
-        tried[name] = {"weight": weight, "log_loss": round(log_loss(own, rows.outcomes), 6)}
-        if weight:
-            model = candidate.refit(rows, fold_facts[name], jobs)
-            members.append((weight, model))
-            tried[name] |= model.facts
-        progress(0.7 + 0.3 * len(tried) / len(candidates))
+    for name, model in zip(used, refits, strict=True):
+        members.append((tried[name]["weight"], model))
+        tried[name] |= model.facts
+        progress(0.7 + 0.3 * len(members) / len(used))
 
     def reference(values: Values) -> Floats:
         return np.asarray(expit(sum(weight * model.reference(values) for weight, model in members)))
 
     blended = weights @ held_out
     facts = {
-        "chosen": " + ".join(f"{own['weight']:.0%} {name}" for name, own in tried.items() if own["weight"]),
+        "chosen": " + ".join(f"{tried[name]['weight']:.0%} {name}" for name in used),
         "reason": reason,
         "validation": f"{count}-fold cross-validation",
         "log_loss": round(log_loss(blended, rows.outcomes), 6),

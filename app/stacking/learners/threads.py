@@ -16,9 +16,12 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def openmp_threads(count: int) -> AbstractContextManager[object]:
-    """OpenMP's limit belongs to the calling thread."""
-    return cast(AbstractContextManager[object], _controller().select(user_api="openmp").limit(limits=count))
+def serial_openmp() -> AbstractContextManager[object]:
+    """OpenMP's threads spin while they wait for each other, which is ruinous on cores that the API shares.
+
+    Its limit belongs to the calling thread.
+    """
+    return cast(AbstractContextManager[object], _controller().select(user_api="openmp").limit(limits=1))
 
 
 class _SerialBlas:

@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
 from numpy.typing import NDArray
 from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
 
 from app.stacking.features import Floats, feature_matrix
 from app.stacking.learners.encoding import FAR, Encoding, encode
 from app.stacking.learners.rows import SEED, Model, Positions, Rows
-from app.stacking.learners.threads import openmp_threads
+from app.stacking.learners.threads import serial_openmp
 from app.stacking.score import LEAF, NODE, Link, Score, Tree
 from app.stacking.scorer import Scorer
 
@@ -22,7 +21,6 @@ FOREST_BYTES = 40_000_000
 # A tree held to its share of FOREST_BYTES has some 1,600 leaves, and gains little from more rows than these.
 _FOREST_ROWS, _ROWS_A_TREE = 250_000, 50_000
 _BOOSTING_ROWS, _BOOSTING_CELLS = 1_000_000, 100_000_000
-_WORTH_THREADS = 100_000
 
 
 @dataclass(frozen=True)
@@ -33,14 +31,14 @@ class Boosting:
 
     def fit(self, rows: Rows) -> Model:
         # With so few of the rarer outcome, none can be spared to stop on.
-        return self._fit(rows, None if rows.rarer >= 40 else 25, jobs=1)
+        return self._fit(rows, None if rows.rarer >= 40 else 25)
 
     def refit(self, rows: Rows, folds: Sequence[Mapping[str, Any]], jobs: int) -> Model:
         counts = [fold["trees"] for fold in folds]
         # A fifth more trees, since the refit has more rows to support them.
-        return self._fit(rows, math.ceil(1.2 * sum(counts) / len(counts)) if counts else 25, jobs)
+        return self._fit(rows, math.ceil(1.2 * sum(counts) / len(counts)) if counts else 25)
 
-    def _fit(self, rows: Rows, trees: int | None, jobs: int) -> Model:
+    def _fit(self, rows: Rows, trees: int | None) -> Model:
         encoding = _encode(rows)
         chosen = rows.sample(min(_BOOSTING_ROWS, _BOOSTING_CELLS // len(encoding.features)))
         estimator = HistGradientBoostingClassifier(
@@ -56,12 +54,11 @@ class Boosting:
             tol=1e-5,
             random_state=SEED,
         )
-        # Threads leave the trees as they are, but on a small epoch they cost more than they save.
-        with openmp_threads(effective_n_jobs(jobs) if len(chosen) > _WORTH_THREADS else 1):
+        with serial_openmp():
             estimator.fit(encoding.training_features(rows, chosen), rows.outcomes[chosen])
 
         def reference(values: Floats) -> Floats:
-            with openmp_threads(1):
+            with serial_openmp():
                 return np.asarray(estimator.decision_function(feature_matrix(encoding.features, values)))
 
         intercept, copied = boosted_trees(estimator)
