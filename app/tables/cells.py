@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from app.stacking.definition import Covariate, Outcome, Values
 from app.stacking.fields import fold
-from app.tables.numerals import NOT_A_NUMBER, DecimalMark
+from app.tables.numerals import NOT_A_NUMBER, DecimalMark, readings
 from app.tables.problems import Fault
 
 # Left out on purpose: "-", "nil" and "unknown", which also stand for zero, negative or a level of their own.
@@ -36,7 +36,8 @@ REQUIRED = Fault("missing_required", "Is missing, but this covariate is required
 
 NON_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)")
 _DECIMAL = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?")
-_WHOLE = re.compile(r"([-+]?[0-9]{1,15})(?:[.,]0+)?")
+# An exponent needs its sign, as programs print it, since 1E2 could well be a code.
+_NUMERAL = re.compile(r"[-+]?[0-9]{1,15}(?:[.,][0-9]+)?(?:e[-+][0-9]{1,2})?")
 _NO_SHORTCUT = pl.repeat(None, pl.len(), dtype=pl.Float64)
 _LEVELS_SHOWN = 12
 _SPELLINGS_REMEMBERED = 20_000
@@ -197,8 +198,12 @@ class CodeReader(Reader):
         if NON_FINITE.fullmatch(spelling):
             return self._codes.get(repr(float(spelling)), self._not_finite)
         # Only whole numbers match by value: as diagnosis codes, 250.1 and 250.10 differ.
-        whole = _WHOLE.fullmatch(spelling)
-        return self._by_number.get(float(whole[1]), self._unknown) if whole else self._unknown
+        if not _NUMERAL.fullmatch(spelling):
+            return self._unknown
+        # And 1.000 is no level where there is both a 1 and a 1000.
+        found = {self._by_number.get(number) for number in readings(spelling).values() if number.is_integer()}
+        codes = [code for code in found if code is not None]
+        return codes[0] if len(codes) == 1 else self._unknown
 
     def shortcut(self, column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
         if dtype != pl.String or not self._seen:

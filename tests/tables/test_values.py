@@ -149,7 +149,7 @@ def test_bounds_are_inclusive_and_a_required_value_may_not_be_missing():
 
 def test_the_usual_spellings_of_yes_and_no_are_booleans():
     definition = one_covariate(type="boolean")
-    assert read(column_of(["1", "1.0", "TRUE", " y", "Yes", "t"]), definition).xs == [1] * 6
+    assert read(column_of(["1", "1.0", "1.000e+00", "TRUE", " y", "Yes", "t"]), definition).xs == [1] * 7
     assert read(column_of(["0", "0,0", "False", "N", "no", "F"]), definition).xs == [0] * 6
     assert causes(refusal(column_of(["2", "-1", "maybe"]), definition)) == [("not_a_boolean", "x", [2, 3, 4])]
 
@@ -164,6 +164,12 @@ def test_codes_that_differ_only_in_zeros_stay_apart():
     definition = one_covariate(type="category", levels=["01", "1", "250.1"])
     assert read(column_of(["01", "1", "250.1"]), definition).xs == [0, 1, 2]
     assert causes(refusal(column_of(["1.0", "250.10"]), definition)) == [("unknown_level", "x", [2, 3])]
+
+
+def test_a_code_that_could_be_either_of_two_levels_is_refused():
+    definition = one_covariate(type="category", levels=[1, 2, 100, 1000])
+    assert read(column_of(["2.000", "1.0e+03"]), definition).xs == [1, 3]
+    assert causes(refusal(column_of(["1.000", "1E2"]), definition)) == [("unknown_level", "x", [2, 3])]
 
 
 def test_an_outcome_that_is_not_listed_is_never_a_non_event():
