@@ -9,8 +9,10 @@ in a temporary folder, and is gone when its `with` ends. The caller's own STACKS
 """
 
 import json
+import multiprocessing
 import os
 import pwd
+import runpy
 import secrets
 import shutil
 import signal
@@ -22,7 +24,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar, cast
 
 import httpx
 import psutil
@@ -54,10 +56,50 @@ def is_running(pid: int) -> bool:
         return False
 
 
-class Process:
-    """One command, leading a process group that holds whatever it starts."""
+class _Forked:
+    """In place of a `Popen`: the same command, forked from a process that has done its imports already."""
 
-    def __init__(self, arguments: Sequence[str], database_url: str, **settings: object) -> None:
+    def __init__(self, arguments: Sequence[str], environment: dict[str, str], output: Path) -> None:
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload([__name__, "app.cli.main", "app.main", "uvicorn"])
+        self._child = context.Process(target=self._become, args=(arguments, environment, output))
+        self._child.start()
+        self.pid = cast(int, self._child.pid)
+
+    @staticmethod
+    def _become(arguments: Sequence[str], environment: dict[str, str], output: Path) -> None:
+        os.setpgrp()
+        with output.open("ab") as file:
+            os.dup2(file.fileno(), 1)
+            os.dup2(file.fileno(), 2)
+        os.environ.clear()
+        os.environ.update(environment)
+        tempfile.tempdir, sys.argv[1:] = None, arguments
+        runpy.run_module("app.cli", run_name="__main__")
+
+    def poll(self) -> int | None:
+        return self._child.exitcode
+
+    def send_signal(self, number: int) -> None:
+        if self.poll() is None:
+            os.kill(self.pid, number)
+
+    def wait(self, timeout: float | None = None) -> int:
+        self._child.join(timeout)
+        if self._child.exitcode is None:
+            raise TimeoutError("Waited in vain for a process to end.")
+        return self._child.exitcode
+
+
+class Process:
+    """One command, leading a process group that holds whatever it starts.
+
+    `forked` spares the seconds that imports take, for a run that starts a hundred servers.
+    """
+
+    def __init__(
+        self, arguments: Sequence[str], database_url: str, *, forked: bool = False, **settings: object
+    ) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="stackscore-process-")
         self.scratch = Path(self._folder.name) / "tmp"  # Its TMPDIR.
         self.scratch.mkdir()
@@ -72,22 +114,28 @@ class Process:
             }
             | {"TMPDIR": str(self.scratch)}
         )
-        with self._output.open("ab") as output:
-            self._process = subprocess.Popen(
-                [sys.executable, "-m", "app.cli", *arguments],
-                env=environment,
-                cwd=Path(__file__).resolve().parent.parent,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                process_group=0,
-            )
+        self._output.touch()
+        self._process: subprocess.Popen[bytes] | _Forked
+        if forked:
+            self._process = _Forked(arguments, environment, self._output)
+        else:
+            with self._output.open("ab") as output:
+                self._process = subprocess.Popen(
+                    [sys.executable, "-m", "app.cli", *arguments],
+                    env=environment,
+                    cwd=Path(__file__).resolve().parent.parent,
+                    stdin=subprocess.DEVNULL,
+                    stdout=output,
+                    stderr=output,
+                    process_group=0,
+                )
         self.pid = self._process.pid
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.signal(signal.SIGKILL)
         self.signal_group(signal.SIGKILL)
         self._process.wait()
         self._folder.cleanup()
@@ -138,7 +186,7 @@ class Process:
 class Server(Process):
     """`stackscore serve`, started but not waited for."""
 
-    def __init__(self, database_url: str, *, workers: int = 1, port: int = 0, **settings: object) -> None:
+    def __init__(self, database_url: str, *, workers: int = 1, port: int = 0, **settings: Any) -> None:
         self.port = port or free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         arguments = ["serve", "--port", str(self.port), "--workers", str(workers)]
@@ -175,7 +223,7 @@ def serve(database_url: str, **options: Any) -> Iterator[Server]:
         yield server
 
 
-def worker(database_url: str, **settings: object) -> Process:
+def worker(database_url: str, **settings: Any) -> Process:
     """`stackscore worker`, started but not waited for. Use it in a `with`."""
     return Process(["worker"], database_url, **settings)
 
