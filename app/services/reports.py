@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pydantic import BaseModel, Field
 from sqlalchemy import ColumnElement, Connection, func, select
 
-from app.db.tables import actions, score_contents, scores
+from app.db.tables import actions, score_contents, scores, servings
 from app.errors import Invalid, NotFound
 from app.services.epochs import mixed_epoch_warnings, no_such_epoch
 from app.services.registry import read_registry
@@ -114,7 +114,13 @@ def stack_report(db: Connection, *, groups: Sequence[str] = ()) -> StackReport:
 
     # A score may have been withdrawn because its epoch's data were wrong, so that epoch is no evidence.
     evidence = {score.id: summary for score, summary in found if score.state == "in_service"}
-    judgement = judge(list(evidence.values()), targets_key(definition) if definition else None)
+    with_stack = [score.epoch for score, summary in found if score.id in evidence and summary.scores_served]
+    in_use = any(
+        db.execute(select(table.c.epoch).where(table.c.epoch.in_(with_stack)).limit(1)).first()
+        for table in (servings, actions)
+    )
+    key = targets_key(definition) if definition else None
+    judgement = judge(list(evidence.values()), key, in_use=in_use)
     compared = list(evidence)[len(evidence) - judgement.compared :]
     return StackReport(
         generation=stack.generation,

@@ -113,6 +113,16 @@ def test_a_stack_that_began_with_a_published_score_gets_a_verdict(api):
     assert [(epoch["epoch"], epoch["index"]) for epoch in found["epochs"]] == [(0, 1), (1, 2)]
 
 
+@pytest.mark.parametrize(("looked_up", "advice"), [(True, "keep acting"), (False, "another cause")])
+def test_a_stack_that_nobody_has_seen_is_not_credited_with_a_fall_in_risk(api, looked_up, advice):
+    define(api)
+    run_epoch(api, 0, count=3000, slope=0.05)
+    if looked_up:
+        ok(api.get("/patients/p1/scores"))
+    run_epoch(api, 1, count=3000, slope=0.01)
+    assert advice in report(api)["advice"]
+
+
 def test_a_withdrawn_scores_epoch_is_shown_but_is_no_evidence(api):
     define(api)
     run_epoch(api, 0, count=3000, slope=0.01)

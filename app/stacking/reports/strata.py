@@ -58,8 +58,8 @@ def stratify(first: Floats, outcomes: Floats, low: Floats, high: Floats) -> tupl
     away = distance(first, low, high)
     known = ~np.isnan(away)
     away = away[known]
-    codes = np.searchsorted(BAND_EDGES, np.abs(away)) * np.sign(away).astype(np.intp) + len(BAND_EDGES)
-    codes = fold_suppressed(codes.astype(np.int16))
+    bands = np.searchsorted(BAND_EDGES, np.abs(away)) * np.sign(away)
+    codes = fold_suppressed(bands.astype(np.int16) + np.int16(len(BAND_EDGES)))
     rows = np.bincount(codes)
     events, lows, highs = (np.bincount(codes, column[known]) for column in (outcomes, low, high))
     return tuple(

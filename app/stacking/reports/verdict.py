@@ -36,6 +36,10 @@ _DIVERGING = (
     "Risk is moving away from the target, so check how clinicians act on the scores and whether the patients "
     "or the data have changed, and consider withdrawing scores or restarting."
 )
+_UNUSED = (
+    "Risk has moved {} the target, but no patient's scores were looked up or acted on, so look for another "
+    "cause, such as a change of patients or of care."
+)
 _WIDENING = "The gap has widened among patients whom the first score rates alike, so review the later scores."
 _STOPPED_SHORT = (
     "Risk came closer to the target but has levelled off short of it, so see which groups remain far away "
@@ -52,8 +56,12 @@ class Judgement:
     compared: int = 0
 
 
-def judge(summaries: Sequence[EpochSummary], targets_key: str | None) -> Judgement:
-    """From the summaries of the scores in service, in order, and the key of the targets now in force."""
+def judge(summaries: Sequence[EpochSummary], targets_key: str | None, *, in_use: bool = True) -> Judgement:
+    """From the summaries of the scores in service, in order, and the key of the targets now in force.
+
+    `in_use` is whether anyone is known to have seen the scores. It changes only the advice, since scores
+    from the calculator leave no trace.
+    """
     if targets_key is None:
         return Judgement("no_target", "Set a target in the definition, so that risk has something to reach.")
     # Distances from different targets cannot be compared, and clinicians were aiming elsewhere.
@@ -61,7 +69,10 @@ def judge(summaries: Sequence[EpochSummary], targets_key: str | None) -> Judgeme
     usable = [summary for summary in run if summary.strata and summary.overall.gap]
     if len(usable) >= 2:
         gaps = [summary.overall.gap for summary in usable if summary.overall.gap]
-        return Judgement(*_compare_epochs(usable, gaps), compared=len(run))
+        verdict, advice = _compare_epochs(usable, gaps)
+        if verdict in ("converging", "diverging") and not in_use:
+            advice = _UNUSED.format("towards" if verdict == "converging" else "away from")
+        return Judgement(verdict, advice, compared=len(run))
     if len(run) >= 2:
         return Judgement("too_early", _TOO_SMALL)
     more = "one more epoch" if run else "two epochs"
