@@ -1,13 +1,15 @@
 """Statements over many rows, in each database's quickest form."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 import orjson
 from sqlalchemy import ARRAY, ColumnElement, Connection, Table, Text, any_, bindparam, func, select
 
 T = TypeVar("T")
+
+ROWS_A_STATEMENT = 500
 
 
 def chunks(items: Iterable[T], size: int) -> Iterator[list[T]]:
@@ -22,7 +24,14 @@ def load(db: Connection, table: Table, columns: Sequence[str], rows: Iterable[Se
     target = f"{quote(table.name)} ({', '.join(map(quote, columns))})"
     driver: Any = db.connection.driver_connection
     if db.dialect.name == "sqlite":
-        driver.executemany(f"INSERT INTO {target} VALUES ({', '.join('?' * len(columns))})", rows)
+        # A statement for many rows is twice as quick as one each. Two lengths keep both prepared.
+        insert, one = f"INSERT INTO {target} VALUES ", f"({', '.join('?' * len(columns))})"
+        many = insert + ", ".join([one] * ROWS_A_STATEMENT)
+        for chunk in chunks(rows, ROWS_A_STATEMENT):
+            if len(chunk) == ROWS_A_STATEMENT:
+                driver.execute(many, list(chain.from_iterable(chunk)))
+            else:
+                driver.executemany(insert + one, chunk)
         return
     with driver.cursor() as cursor, cursor.copy(f"COPY {target} FROM STDIN") as copy:
         for row in rows:

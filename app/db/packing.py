@@ -18,14 +18,13 @@ def _layout(definition: Definition) -> tuple[list[int], list[int], np.dtype[np.v
     return numbers, codes, np.dtype([("numbers", "<f8", (len(numbers),)), ("codes", "<i2", (len(codes),))])
 
 
-def pack(definition: Definition, values: Values) -> list[bytes]:
-    """(n, p) -> n strings of bytes."""
+def pack(definition: Definition, values: Values) -> list[bytearray]:
+    """(n, p) -> n strings of bytes. As `bytearray`, which sqlite3 binds without searching for an adapter."""
     numbers, codes, layout = _layout(definition)
     packed = np.empty(len(values), layout)
     packed["numbers"] = values[:, numbers]
     packed["codes"] = np.fmax(values[:, codes], -1)
-    rows: list[bytes] = packed.view(f"V{layout.itemsize}").tolist()
-    return rows
+    return list(map(bytearray, packed.view(f"V{layout.itemsize}").tolist()))
 
 
 def unpack(definition: Definition, rows: Sequence[bytes]) -> Values:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import repeat
+from itertools import compress, repeat
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from sqlalchemy import Connection, select
 from app.db.packing import pack
 from app.db.tables import revisions
 from app.errors import Conflict, Invalid
-from app.services.records import fold, revisions_of, values_of
+from app.services.records import Record, fold, revisions_of, values_of
 from app.services.registry import Registry
 from app.tables.problems import Problems
 from app.tables.upload import PENDING, Rows
@@ -59,6 +59,17 @@ class Tally:
             )
 
 
+@dataclass(frozen=True)
+class _Stored:
+    """What the epoch holds for n incoming patients, of whom m are known."""
+
+    records: list[Record]
+    places: NDArray[np.intp]  # (m,) each record's row among the n
+    known: NDArray[np.bool_]  # (n,)
+    outcomes: NDArray[np.int64]  # (n,)
+    next_revisions: NDArray[np.int64]  # (n,) past every revision, whether or not it counts
+
+
 def compare(
     db: Connection, registry: Registry, rows: Rows, tally: Tally, *, batch_id: int | None, correct: bool
 ) -> Iterator[tuple[Any, ...]]:
@@ -67,77 +78,88 @@ def compare(
     A dry run has no `batch_id`, and waits for no one.
     """
     ids: list[str] = rows.patient_ids.to_list()
+    stored = _look_up(db, registry.epoch, ids, yielding=batch_id is not None)
     states_baselines = rows.values.shape[1] > 0
-    history = revisions_of(db, registry.epoch, ids) if _any_between(db, registry.epoch, ids) else ()
-    if batch_id is not None and any(row[-1] == "staging" for row in history):
-        raise Contended
 
-    place = {patient_id: i for i, patient_id in enumerate(ids)} if history else {}
-    records = list(fold(row for row in history if row[-1] == "stored"))
-    at = np.array([place[record.patient_id] for record in records], dtype=np.intp)
-    known = np.zeros(len(ids), dtype=bool)
-    known[at] = True
-    outcome_before = np.full(len(ids), PENDING)
-    outcome_before[at] = [PENDING if record.outcome is None else record.outcome for record in records]
-    revision = np.ones(len(ids), dtype=np.int64)
-    for row in history:
-        revision[place[row[1]]] = row[2] + 1
-
-    baseline_differs = np.zeros(len(ids), dtype=bool)
-    if states_baselines and records:
-        stored = values_of(db, records, registry.definition, registry.definition_version)
-        differs = (stored != rows.values[at]) & ~(np.isnan(stored) & np.isnan(rows.values[at]))
-        baseline_differs[at] = differs.any(axis=1)
-        if not correct:
-            for column in np.flatnonzero(differs.any(axis=0)):
-                name = registry.definition.covariates[column].name
-                _contradicts(tally, name, rows.numbers[at[differs[:, column]]])
-
-    stranger = np.zeros_like(known) if states_baselines else ~known
+    stranger = np.zeros_like(stored.known) if states_baselines else ~stored.known
     if stranger.any():
         message = f"This patient has no baseline in epoch {registry.epoch}."
-        column_name = registry.definition.patient_id.name
-        tally.strangers.add("unknown_patient", column_name, message, rows.numbers[stranger])
+        tally.strangers.add(
+            "unknown_patient", registry.definition.patient_id.name, message, rows.numbers[stranger]
+        )
         tally.stranger_rows.append(rows.numbers[stranger])
 
-    new_baseline = (~known & ~stranger) | baseline_differs
-    new_outcome = (rows.outcomes != PENDING) & (rows.outcomes != outcome_before) & ~stranger
-    outcome_differs = new_outcome & (outcome_before != PENDING)
-    if outcome_differs.any() and not correct:
+    cell_differs = _differing_cells(db, registry, rows, stored)
+    baseline_differs = cell_differs.any(axis=1)
+    new_baseline = (~stored.known & ~stranger) | baseline_differs
+    states_outcome = (rows.outcomes != PENDING) & ~stranger
+    new_outcome = states_outcome & (rows.outcomes != stored.outcomes)
+    outcome_differs = new_outcome & (stored.outcomes != PENDING)
+    if not correct:
+        for column in np.flatnonzero(cell_differs.any(axis=0)):
+            _contradicts(
+                tally, registry.definition.covariates[column].name, rows.numbers[cell_differs[:, column]]
+            )
         _contradicts(tally, registry.definition.outcome.name, rows.numbers[outcome_differs])
 
     changed = new_baseline | new_outcome
     tally.stored += int(changed.sum())
     tally.corrected += int((baseline_differs | outcome_differs).sum())
     tally.unchanged += int((~changed & ~stranger).sum())
-    tally.new_patients += int((new_baseline & ~known).sum())
+    tally.new_patients += int((new_baseline & ~stored.known).sum())
     tally.new_outcomes += int((new_outcome & ~outcome_differs).sum())
     tally.new_events += int(
-        (rows.outcomes[new_outcome] == 1).sum() - (outcome_before[new_outcome] == 1).sum()
+        (rows.outcomes[new_outcome] == 1).sum() - (stored.outcomes[new_outcome] == 1).sum()
     )
-    repeats_outcome = (rows.outcomes != PENDING) & ~new_outcome
-    for record, keeps_baseline, keeps_outcome in zip(
-        records, (~new_baseline[at]).tolist(), repeats_outcome[at].tolist(), strict=True
-    ):
-        if keeps_baseline:
-            tally.relies_on.add(record.batch_id)
-        if keeps_outcome and record.outcome_batch_id is not None:
-            tally.relies_on.add(record.outcome_batch_id)
+    tally.relies_on |= _relied_on(stored, ~new_baseline, states_outcome & ~new_outcome)
 
-    covariates = np.full(len(ids), None)
-    if new_baseline.any():
-        covariates[new_baseline] = np.array(
-            pack(registry.definition, rows.values[new_baseline]), dtype=object
-        )
+    packed = iter(pack(registry.definition, rows.values[new_baseline]) if states_baselines else ())
     return zip(
         repeat(registry.epoch),
-        ids if changed.all() else rows.patient_ids.filter(changed).to_list(),
-        revision[changed].tolist(),
+        compress(ids, changed.tolist()),
+        stored.next_revisions[changed].tolist(),
         repeat(batch_id),
         repeat(registry.definition_version),
-        covariates[changed].tolist(),
+        [next(packed) if is_new else None for is_new in new_baseline[changed].tolist()],
         np.where(new_outcome, rows.outcomes, np.array(None))[changed].tolist(),
     )
+
+
+def _look_up(db: Connection, epoch: int, ids: list[str], *, yielding: bool) -> _Stored:
+    history = revisions_of(db, epoch, ids) if _any_between(db, epoch, ids) else ()
+    if yielding and any(row[-1] == "staging" for row in history):
+        raise Contended
+    place = {patient_id: row for row, patient_id in enumerate(ids)} if history else {}
+    records = list(fold(row for row in history if row[-1] == "stored"))
+    places = np.array([place[record.patient_id] for record in records], dtype=np.intp)
+    known = np.zeros(len(ids), dtype=bool)
+    known[places] = True
+    outcomes = np.full(len(ids), PENDING)
+    outcomes[places] = [PENDING if record.outcome is None else record.outcome for record in records]
+    next_revisions = np.ones(len(ids), dtype=np.int64)
+    for _, patient_id, revision, *_ in history:
+        next_revisions[place[patient_id]] = revision + 1
+    return _Stored(records, places, known, outcomes, next_revisions)
+
+
+def _differing_cells(db: Connection, registry: Registry, rows: Rows, stored: _Stored) -> NDArray[np.bool_]:
+    """(n, p), or (n, 0) for rows that hold only outcomes."""
+    differs = np.zeros(rows.values.shape, dtype=bool)
+    if differs.size and stored.records:
+        old = values_of(db, stored.records, registry.definition, registry.definition_version)
+        new = rows.values[stored.places]
+        differs[stored.places] = (old != new) & ~(np.isnan(old) & np.isnan(new))
+    return differs
+
+
+def _relied_on(
+    stored: _Stored, keeps_baseline: NDArray[np.bool_], keeps_outcome: NDArray[np.bool_]
+) -> set[int]:
+    baselines = compress(stored.records, keeps_baseline[stored.places].tolist())
+    outcomes = compress(stored.records, keeps_outcome[stored.places].tolist())
+    return {record.batch_id for record in baselines} | {
+        record.outcome_batch_id for record in outcomes if record.outcome_batch_id is not None
+    }
 
 
 def _any_between(db: Connection, epoch: int, ids: list[str]) -> bool:
