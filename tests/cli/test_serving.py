@@ -75,15 +75,16 @@ def test_an_upload_in_flight_is_finished_before_the_server_stops(url):
         (token,) = re.findall(r"shown this once: (\S+)", server.output())
         with server.client(token) as admin:
             ward.define(admin)
-
-            def slowly():
-                yield b"patient_id,age,sex,smoker\n"
-                wait_for(lambda: list(server.scratch.iterdir()), "the upload to begin")
-                server.signal(signal.SIGTERM)
-                server.await_log("Shutting down")
-                yield b"ann,75,female,yes\n"
-
-            assert admin.post("/observations", content=slowly()).json()["stored"] == 1
+        body = b"patient_id,age,sex,smoker\nann,75,female,yes\n"
+        head = f"POST /observations HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\n"
+        head += f"Content-Length: {len(body)}\r\nExpect: 100-continue\r\n\r\n"
+        with socket.create_connection(("127.0.0.1", server.port)) as line, line.makefile("rb") as answer:
+            line.sendall(head.encode())
+            assert answer.readline().startswith(b"HTTP/1.1 100")  # The route has asked for the body.
+            server.signal(signal.SIGTERM)
+            server.await_log("Shutting down")
+            line.sendall(body)
+            assert answer.read().strip().startswith(b"HTTP/1.1 201")
         assert server.wait() == 0
 
 
