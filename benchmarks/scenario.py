@@ -44,8 +44,8 @@ def over_oracle(runs: Sequence[Run]) -> float:
 
 
 def worst_cohort(runs: Sequence[Run]) -> float:
-    """The largest miss of any cohort's mean risk, after averaging each cohort's miss over the seeds."""
-    return max(abs(fmean(misses)) for misses in zip(*(run.result.cohort_misses for run in runs), strict=True))
+    """The mean of each seed's largest miss, so that misses in opposite directions cannot cancel."""
+    return fmean(run.result.worst_cohort for run in runs)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
