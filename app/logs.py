@@ -53,7 +53,14 @@ def configure_logs(level: str) -> None:
     logging.getLogger("uvicorn.access").disabled = True
 
 
-def _log_warning(_: object, category: type[Warning], filename: str, lineno: int, *__: object) -> None:
+def _log_warning(
+    message: object,
+    category: type[Warning],
+    filename: str,
+    lineno: int,
+    file: object = None,
+    line: object = None,
+) -> None:
     logger.warning("%s at %s:%s", category.__name__, filename, lineno)
 
 

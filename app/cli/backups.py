@@ -9,8 +9,9 @@ import typer
 
 from app.cli.direct import existing, name_of, opened
 from app.cli.remote import DEFAULT_URL, Token, Url, connect
-from app.cli.terminal import AsJson, counted, print_json, say, transferring, working
+from app.cli.terminal import AsJson, print_json, say, transferring, working
 from app.errors import Conflict, Invalid, StackscoreError
+from app.wording import counted
 from stackscore_client import transfers
 from stackscore_client.answers import Verification
 

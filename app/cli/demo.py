@@ -19,8 +19,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from app.cli.serve import UVICORN, exit_on_signals, listening, url_of
-from app.cli.terminal import AsJson, counted, note, print_json, say, working
+from app.cli.terminal import AsJson, note, print_json, say, working
 from app.errors import Unavailable
+from app.wording import counted
 from stackscore_client import Client
 from stackscore_client.answers import Epoch
 

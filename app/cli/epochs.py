@@ -7,8 +7,9 @@ from typing import Annotated
 import typer
 
 from app.cli.remote import remote
-from app.cli.terminal import AsJson, counted, note, print_json, print_table, say, warn, when, working
+from app.cli.terminal import AsJson, note, print_json, print_table, say, warn, when, working
 from app.errors import StackscoreError
+from app.wording import counted
 from stackscore_client import Client, Unavailable
 from stackscore_client.answers import Epoch
 from stackscore_client.options import Learner, OnPending

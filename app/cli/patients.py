@@ -7,18 +7,9 @@ import typer
 
 from app.cli.options import Everything, Limit, PatientId, first_of
 from app.cli.remote import remote
-from app.cli.terminal import (
-    AsJson,
-    Yes,
-    confirm,
-    percent,
-    print_json,
-    print_table,
-    say,
-    transferring,
-    when,
-)
+from app.cli.terminal import AsJson, Yes, confirm, print_json, print_table, say, transferring, when
 from app.cli.uploads import Absent, DecimalMark, Encoding, OnInvalid, Sheet, note_accounting, source
+from app.wording import risk_text
 from stackscore_client import Client
 from stackscore_client.answers import Calculated, PatientSequence, Revision, Served, Value, Why
 from stackscore_client.options import Reading
@@ -94,7 +85,7 @@ def _show_sequence(sequence: PatientSequence, as_json: bool) -> None:
     if sequence["cohort"]:
         say(f"Cohort: {sequence['cohort']}")
     if target:
-        say("Target: " + " to ".join(dict.fromkeys([percent(target["low"]), percent(target["high"])])))
+        say("Target: " + " to ".join(dict.fromkeys([risk_text(target["low"]), risk_text(target["high"])])))
     if baseline["stale"]:
         say(f"The baseline is stale: it is from epoch {baseline['epoch']}.")
     if baseline["imputed"]:
@@ -107,7 +98,7 @@ def _show_sequence(sequence: PatientSequence, as_json: bool) -> None:
         (
             (
                 s["index"],
-                percent(s["risk"]),
+                risk_text(s["risk"]),
                 s["position"],
                 "next" if s["index"] == sequence["next_index"] else "",
             )
@@ -127,7 +118,7 @@ def _show_sequence(sequence: PatientSequence, as_json: bool) -> None:
 
 def _show_why(index: int, why: Why) -> None:
     say()
-    say(f"Score {index}, from {percent(why['base'])} for a typical patient:")
+    say(f"Score {index}, from {risk_text(why['base'])} for a typical patient:")
     rows: list[tuple[object, ...]] = [
         (c["label"] or c["covariate"], _value(c["value"]), f"{c['contribution'] * 100:+.1f}", c["modifiable"])
         for c in why["contributions"]
@@ -154,7 +145,7 @@ def _show_calculated(calculated: Calculated, as_json: bool) -> None:
                 result["patient_id"],
                 "withheld"
                 if result["withheld"]
-                else "  ".join(map(percent, result["risks"])) or "no score yet",
+                else "  ".join(map(risk_text, result["risks"])) or "no score yet",
                 ", ".join(result["imputed"]),
                 ", ".join(result["unseen"]),
             )
@@ -168,7 +159,7 @@ def _show_served(found: list[Served], as_json: bool) -> None:
     def risks(served: Served) -> str:
         if served["scores"] is None:
             return "a score is damaged"
-        return "withheld" if served["withheld"] else "  ".join(percent(s["risk"]) for s in served["scores"])
+        return "withheld" if served["withheld"] else "  ".join(risk_text(s["risk"]) for s in served["scores"])
 
     if as_json:
         print_json(found)

@@ -9,7 +9,8 @@ from app.cli.documents import read_document
 from app.cli.epochs import describe
 from app.cli.remote import remote
 from app.cli.stack import show_stack
-from app.cli.terminal import AsJson, counted, print_json, print_table, say, warn, when
+from app.cli.terminal import AsJson, print_json, print_table, say, warn, when
+from app.wording import counted
 from stackscore_client import Client, ClientError
 from stackscore_client.answers import Document
 

@@ -5,7 +5,8 @@ from typing import Annotated
 import typer
 
 from app.cli.remote import remote
-from app.cli.terminal import AsJson, counted, print_json, print_table, say, warn
+from app.cli.terminal import AsJson, print_json, print_table, say, warn
+from app.wording import counted
 from stackscore_client import Client
 from stackscore_client.answers import Document
 

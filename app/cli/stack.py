@@ -7,7 +7,8 @@ import typer
 
 from app.cli.documents import read_document
 from app.cli.remote import remote
-from app.cli.terminal import AsJson, Yes, confirm, counted, print_json, print_table, say, warn, when
+from app.cli.terminal import AsJson, Yes, confirm, print_json, print_table, say, warn, when
+from app.wording import counted
 from stackscore_client import Client
 from stackscore_client.answers import Restart, Stack
 

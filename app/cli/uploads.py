@@ -12,7 +12,6 @@ from app.cli.terminal import (
     AsJson,
     Yes,
     confirm,
-    counted,
     note,
     note_causes,
     print_json,
@@ -22,6 +21,7 @@ from app.cli.terminal import (
     warn,
     when,
 )
+from app.wording import counted
 from stackscore_client import Client
 from stackscore_client.answers import Accounting, Batch, Uploaded
 from stackscore_client.options import Reading

@@ -15,7 +15,7 @@ from app.errors import Conflict, Invalid, NotFound
 from app.services.actions import Status, record_action, recorded_status
 from app.services.answers import risks_of, target_of
 from app.services.registry import read_registry
-from app.services.scoring import score_now
+from app.services.scoring import UNNAMED_IN_HOLDOUT, score_now
 from app.services.sequences import Lookup, serve_sequence
 from app.tables.upload import read_covariates
 
@@ -92,6 +92,7 @@ def calculate_risks(_: AnyVisit, fields: Fields, request: Request, service: Runn
         "scores": risks_of(scored, 0, explain=True),
         "target": target_of(scored, 0),
         "cohort": scored.cohort_name(0),
+        "warning": registry.holdout and UNNAMED_IN_HOLDOUT,
         "imputed": scored.names(scored.imputed[0]),
         "unseen": scored.names(scored.unseen[0]),
     }

@@ -1,5 +1,6 @@
 """Checking a file, storing it, and taking it back."""
 
+import secrets
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -61,6 +62,8 @@ async def upload_file(visit: DataVisit, request: Request, service: Running) -> R
                     received.sha256,
                     reading,
                     epoch=asked.epoch,
+                    # Or correcting back to an earlier file would pass for its retry.
+                    idempotency_key=secrets.token_hex(16) if asked.correct else None,
                     correct=asked.correct,
                     dry_run=is_check,
                 )

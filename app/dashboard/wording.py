@@ -6,6 +6,7 @@ from typing import Any
 
 from app.stacking.definition import Definition
 from app.stacking.reports.stored import Interval
+from app.wording import counted, risk_text
 
 NOTHING = "–"
 
@@ -75,10 +76,6 @@ def whole(number: int | None) -> str:
     return NOTHING if number is None else f"{number:,}"
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def target(interval: Interval | None) -> str:
     if interval is None:
         return NOTHING
@@ -122,5 +119,18 @@ def band(start: float, end: float) -> str:
 
 FILTERS: dict[str, Callable[..., Any]] = {
     each.__name__: each
-    for each in (percent, decimal, points, whole, counted, target, plain, moment, day, label, sentence)
+    for each in (
+        risk_text,
+        percent,
+        decimal,
+        points,
+        whole,
+        counted,
+        target,
+        plain,
+        moment,
+        day,
+        label,
+        sentence,
+    )
 }

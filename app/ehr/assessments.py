@@ -10,6 +10,7 @@ from app.ehr.identity import identifier_system
 from app.services.answers import PatientSequence, Risk
 from app.services.assessments import Assessment
 from app.stacking.definition import Definition
+from app.wording import risk_text
 
 Json = dict[str, Any]
 # The same at every site and for ever, so they cannot be built from a deployment's address.
@@ -88,7 +89,7 @@ def _prediction(
     definition: Definition, sequence: PatientSequence, score: Risk, period: Mapping[str, str]
 ) -> Json:
     # FHIR defines a percentage and its own examples send a fraction, so the words leave no doubt.
-    risk = f"{wording.percent(score.risk)} {wording.horizon(definition)}"
+    risk = f"{risk_text(score.risk)} {wording.horizon(definition)}"
     turn = " This is the next score to act on." if score.index == sequence.next_index else ""
     return {
         "extension": [_extension("score-index", valueInteger=score.index)],

@@ -8,6 +8,7 @@ from app.ehr import wording
 from app.services.answers import PatientSequence
 from app.services.cards import IssuedCard
 from app.stacking.definition import Definition
+from app.wording import risk_text
 
 SUMMARY_LENGTH = 139
 _OVERRIDE_SYSTEM = "urn:stackscore:override-reason"
@@ -52,7 +53,7 @@ def withheld_card(definition: Definition) -> dict[str, Any]:
 def score_card(definition: Definition, sequence: PatientSequence, card: IssuedCard) -> dict[str, Any]:
     """The card for the sequence's next score."""
     score = next(each for each in sequence.scores if each.index == sequence.next_index)
-    risk = wording.percent(score.risk) + wording.against_target(sequence, score)
+    risk = risk_text(score.risk) + wording.against_target(sequence, score)
     imputed = len(sequence.baseline.imputed)
     # Clients may hide the detail until it is asked for.
     caution = f"; {imputed} value{'s' if imputed > 1 else ''} imputed" if imputed else ""
@@ -83,7 +84,7 @@ def _detail(definition: Definition, sequence: PatientSequence, next_index: int) 
     # A list and not a table, which is unreadable where Markdown is shown as plain text.
     lines = []
     for score in sequence.scores:
-        line = f"Score {score.index}: {wording.percent(score.risk)}"
+        line = f"Score {score.index}: {risk_text(score.risk)}"
         line += f", {score.position} target" if aim else ""
         if score.index == next_index:
             line = f"**{line} (act on this one now)**"

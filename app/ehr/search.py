@@ -50,6 +50,12 @@ def _id_in(ids: PatientId, name: str, value: str) -> str:
     elif system and ids.scheme == "text":
         # A client would send its own resource id here, which may well be another patient's record number.
         raise _refusal(f"This registry does not hold resource ids. Use patient:identifier={system}|ID.")
+    elif ids.scheme != "text":
+        # An EHR's own id would often pass the check digit, and name somebody else. So nothing is taken that is
+        # plainly one: a reference to another server, or digits that would need padding.
+        value = value.removeprefix("Patient/")
+        if "/" in value or len(re.sub(r"\D", "", value)) != 10:
+            raise _refusal("This registry does not hold resource ids. Give the patient's ten-digit number.")
     else:
         value = re.sub(r"^(https?://\S+/)?Patient/", "", value)
     return re.sub(r"\\([\\,$|])", r"\1", value)

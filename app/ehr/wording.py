@@ -16,13 +16,6 @@ ORDER = (
 )
 
 
-def percent(risk: float) -> str:
-    """No risk is shown as impossible or as certain."""
-    if risk < 0.0005:
-        return "under 0.1%"
-    return "over 99.9%" if risk >= 0.9995 else f"{100 * risk:.1f}%"
-
-
 def outcome_name(definition: Definition) -> str:
     return definition.outcome.label or definition.outcome.name
 

@@ -55,7 +55,9 @@ class Baseline(BaseModel):
     epoch: int
     revision: int
     stale: bool = Field(description="Whether it is from an earlier epoch.")
-    imputed: list[str] = Field(description="Covariates with no value, for which each score used a stand-in.")
+    imputed: list[str] = Field(
+        description="Covariates with no value. A score that reads one used a stand-in."
+    )
     unseen: list[str] = Field(description="Covariates at a level that some score had no training rows for.")
 
 

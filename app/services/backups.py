@@ -1,9 +1,8 @@
 """Backing up a live registry to one file, and restoring it into either database."""
 
-import io
 from collections.abc import Generator
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, cast
 
 from sqlalchemy import func, inspect, select
 
@@ -15,31 +14,17 @@ from app.errors import Conflict
 from app.services import audit
 from app.services.actors import Actor
 from app.services.verification import Verification, verify
-
-
-class _Outbox(io.RawIOBase):
-    """A file that cannot seek, and holds only what has not yet been passed on."""
-
-    def __init__(self) -> None:
-        self.parts: list[bytes] = []
-
-    def write(self, content: Any) -> int:
-        self.parts.append(bytes(content))
-        return len(content)
-
-    def take(self) -> bytes:
-        content, self.parts = b"".join(self.parts), []
-        return content
+from app.tables.download import Outlet
 
 
 def back_up(database: Database, *, actor: Actor) -> Generator[bytes, None, None]:
     """The bytes of a backup of one snapshot. The service carries on meanwhile."""
     with database.write() as db:
         audit.record(db, actor, "registry.backed_up")
-    outbox = _Outbox()
+    outlet = Outlet()
     with database.long_read() as db:
-        for _ in write_archive(db, cast(IO[bytes], outbox)):
-            yield outbox.take()
+        for _ in write_archive(db, cast(IO[bytes], outlet)):
+            yield outlet.drain()
 
 
 def restore(database: Database, *, actor: Actor, path: Path) -> Verification:

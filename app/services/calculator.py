@@ -16,7 +16,7 @@ from app.services.answers import StackVersion, Target
 from app.services.receipts import Accounting, account_for
 from app.services.registry import Registry, read_registry
 from app.services.scores import scorer_of
-from app.services.scoring import NEEDED, score_with
+from app.services.scoring import NEEDED, UNNAMED_IN_HOLDOUT, score_with
 from app.services.uploads import limits_of
 from app.settings import Settings
 from app.stacking.scorer import Scorer
@@ -60,22 +60,20 @@ def calculate(
     with database.connect() as db:
         before = read_registry(db)
     with read_upload(path, before.definition, "scoring", reading, limits_of(settings)) as upload:
-        identified = any(
-            rows.patient_ids.null_count() < len(rows) for rows in upload.in_file_order(ROWS_AT_ONCE)
-        )
+        unnamed = sum(rows.patient_ids.null_count() for rows in upload.in_file_order(ROWS_AT_ONCE))
         with database.serve() as db:
             registry = read_registry(db)
             registry.require_definition_of(before)
             scorer = scorer_of(db, registry.stack, registry.definition)
-            if identified and not dry_run:
+            if unnamed < upload.kept and not dry_run:
                 note_serving(db, registry)  # Risks for named patients may be acted on.
         _refuse_lacking(upload, registry, scorer)
         stack = StackVersion(generation=registry.stack.generation, version=registry.stack.version)
+        head = CalculationHead(stack=stack, **account_for(upload))
+        if unnamed and registry.holdout:
+            head.warnings.append(UNNAMED_IN_HOLDOUT)
         chunks = () if dry_run else upload.in_file_order(ROWS_AT_ONCE)
-        yield Calculation(
-            CalculationHead(stack=stack, **account_for(upload)),
-            (_results(registry, scorer, rows) for rows in chunks),
-        )
+        yield Calculation(head, (_results(registry, scorer, rows) for rows in chunks))
 
 
 def _refuse_lacking(upload: Upload, registry: Registry, scorer: Scorer) -> None:

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from sqlalchemy import Connection, insert, select
 
 from app.db.database import pause_serving
-from app.db.tables import batches, definitions
+from app.db.tables import batches, definitions, epochs
 from app.errors import Conflict, NotFound
 from app.services import audit, staging
 from app.services.actors import Actor
@@ -56,7 +56,7 @@ def define(db: Connection, *, actor: Actor, definition: Definition) -> None:
     registry.require_open()
     if before:
         _protect_scores(db, registry, definition)
-        _protect_baselines(db, definition)
+        _protect_baselines(db, registry, definition)
 
     pause_serving(db)
     staging.abandon(db)
@@ -77,14 +77,10 @@ def _document(definition: Definition) -> dict[str, Any]:
 
 
 def _protect_scores(db: Connection, registry: Registry, new: Definition) -> None:
-    old = registry.definition.outcome
     for index, score in enumerate(load_scores(db, registry.stack.score_ids)):
         faults = [f"'{each.name}' is removed" for each in score.inputs if each.name not in new.positions]
         faults += _changes_of_meaning(score.inputs, new)
-        if new.outcome.name != old.name:
-            faults.append("the outcome is another (give its column an alias if only the header changed)")
-        if old.horizon_days not in (None, new.outcome.horizon_days):
-            faults.append("the outcome's horizon changes")
+        faults += _changes_of_outcome(registry.definition, new)
         if faults:
             raise Conflict(
                 "breaks_score",
@@ -94,17 +90,22 @@ def _protect_scores(db: Connection, registry: Registry, new: Definition) -> None
             )
 
 
-def _protect_baselines(db: Connection, new: Definition) -> None:
+def _protect_baselines(db: Connection, registry: Registry, new: Definition) -> None:
+    has_outcomes = db.scalar(
+        select(epochs.c.rows > epochs.c.pending).where(epochs.c.number == registry.epoch)
+    )
     in_use = select(batches.c.definition_version).where(batches.c.state == "stored").distinct()
     for version in db.scalars(in_use).all():
         old = definition_at(db, version)
         faults = list(_changes_of_meaning(old.covariates, new))
         if old.patient_id.scheme != new.patient_id.scheme:
             faults.append("the scheme of patient ids changes")
+        if has_outcomes:
+            faults += _changes_of_outcome(registry.definition, new)
         if faults:
             raise Conflict(
                 "breaks_baselines",
-                f"This would change the meaning of stored baselines: {'; '.join(faults)}. Add a covariate under "
+                f"This would change the meaning of stored rows: {'; '.join(faults)}. Add a covariate under "
                 "a new name instead, or take the batches back first.",
             )
 
@@ -120,3 +121,10 @@ def _changes_of_meaning(inputs: Iterable[Input | Covariate], new: Definition) ->
             yield f"'{old.name}' loses the level '{min(lost)}'"
         elif old.unit not in (None, now.unit):
             yield f"'{old.name}' is no longer in {old.unit}"
+
+
+def _changes_of_outcome(old: Definition, new: Definition) -> Iterator[str]:
+    if new.outcome.name != old.outcome.name:
+        yield "the outcome is another (give its column an alias if only the header changed)"
+    if old.outcome.horizon_days not in (None, new.outcome.horizon_days):
+        yield "the outcome's horizon changes"

@@ -19,7 +19,7 @@ from app.services.predictions import pack_predictions
 from app.services.registry import read_registry
 from app.services.scores import latest_summary, load_scores, store_score
 from app.services.stack import release_score
-from app.services.training import require_enough, training_rows
+from app.services.training import count_holdout, require_enough, training_rows
 from app.settings import Settings
 from app.stacking.fitting import fit_score
 from app.stacking.reports.alarms import review_reasons
@@ -71,6 +71,8 @@ def fit_epoch(database: Database, settings: Settings, job: Job, progress: Callab
         values, outcomes, acted = training_rows(db, registry, job.on_pending)
         pending = db.execute(select(epochs.c.pending).where(epochs.c.number == job.epoch)).scalar_one()
         holdout = registry.holdout
+        if pending and (held_out := count_holdout(db, registry)):
+            _, _, pending = held_out
         in_service = [] if holdout else load_scores(db, registry.stack.score_ids)
         previous = latest_summary(db)
     events = int(outcomes.sum())

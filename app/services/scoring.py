@@ -16,6 +16,10 @@ from app.stacking.holdout import Holdout
 from app.stacking.scorer import Scorer
 
 NEEDED = "The imported score needs this value, and states none to use in its place."
+UNNAMED_IN_HOLDOUT = (
+    "Some patients are held out this epoch, and without an id it cannot be told whether these are. Look a patient "
+    "up before acting on their risks."
+)
 
 
 @dataclass(frozen=True)

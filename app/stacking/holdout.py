@@ -20,7 +20,8 @@ class Holdout:
         digests = b"".join(
             blake2b(each.encode(), key=self.key, digest_size=8).digest() for each in patient_ids
         )
-        return (np.frombuffer(digests, dtype=">u8") >> 11) / 2**53 < self.fraction
+        uniform: NDArray[np.float64] = (np.frombuffer(digests, dtype=">u8") >> 11) / 2**53
+        return uniform < self.fraction
 
 
 def holdout_cost(n: int, population: int, k1: float, a: float, b: float, c: float) -> float:

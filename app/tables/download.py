@@ -55,7 +55,7 @@ def _json_lines(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
         yield buffer.getvalue()
 
 
-class _Outlet(io.RawIOBase):
+class Outlet(io.RawIOBase):
     """A file that can be emptied while it is being written."""
 
     def __init__(self) -> None:
@@ -76,7 +76,7 @@ class _Outlet(io.RawIOBase):
 def _parquet(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
     import pyarrow.parquet as pq  # Tens of megabytes that a service which never sees Parquet need not load.
 
-    outlet, group = _Outlet(), [next(frames)]
+    outlet, group = Outlet(), [next(frames)]
     with pq.ParquetWriter(outlet, group[0].to_arrow().schema, compression="zstd") as writer:
         size = group[0].estimated_size()
         for frame in frames:

@@ -9,6 +9,7 @@ import pytest
 
 from app.cli import terminal
 from app.cli.main import COMMANDS
+from app.wording import risk_text
 from tests.cli.files import csv_file, json_file
 from tests.registry import ward
 
@@ -113,11 +114,11 @@ def test_control_codes_in_users_text_never_reach_the_terminal(run, service, caps
 
 
 def test_a_risk_is_never_rounded_to_a_certainty():
-    assert [terminal.percent(risk) for risk in (0.0004, 0.0006, 0.9994, 0.9996)] == [
-        "<0.1%",
+    assert [risk_text(risk) for risk in (0.0004, 0.0006, 0.9994, 0.9996)] == [
+        "under 0.1%",
         "0.1%",
         "99.9%",
-        ">99.9%",
+        "over 99.9%",
     ]
 
 

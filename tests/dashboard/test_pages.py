@@ -146,6 +146,14 @@ def test_an_upload_takes_the_apis_options_and_can_be_retried_and_taken_back(admi
     assert counts(api)[0] == 0
 
 
+def test_a_correction_can_be_corrected_back_with_the_earlier_file(admin, api):
+    define(api)
+    for age in (40, 50, 40):
+        assert "Stored as batch" in text_of(
+            send(admin, as_csv([patients(1)[0] | {"age": age}]), step="store", correct="true")
+        )
+
+
 def test_an_upload_from_a_page_of_an_earlier_epoch_is_refused(admin, api):
     with_stack(api)
     assert "Epoch 0 is closed" in text_of(send(admin, as_csv(patients(seed=1)), step="store"), 409)

@@ -5,7 +5,7 @@ import pytest
 from tests.ehr.charts import NHS, bundle, example, hook, patient, pressure
 from tests.ehr.conformance import accepted, assessment, card_for, extensions, feed_back, fhir
 from tests.ehr.steps import begin
-from tests.registry.ward import ok, put_baseline, refused, sequence
+from tests.registry.ward import define, ok, put_baseline, refused, sequence
 
 SEARCH = "/fhir/RiskAssessment"
 
@@ -102,6 +102,19 @@ def test_a_resource_id_is_never_taken_for_another_patients_record_number(sqlite_
     assert fhir(api.get(SEARCH, params={"patient:identifier": "urn:mrn|2"}), "Bundle")["total"] == 1
     for parameters in ({"patient": "2"}, {"patient:identifier": f"{NHS}|2"}):
         assert code_of(api.get(SEARCH, params=parameters), 400) == "invalid_search"
+
+
+def test_a_resource_id_is_never_padded_into_another_patients_chi_number(sqlite_server):
+    api = sqlite_server.admin
+    define(api, patient_id={"scheme": "chi"})
+    ok(put_baseline(api, "0101201234"))
+
+    for named, status in [
+        ("0101201234", 200),
+        ("101201234", 400),
+        ("https://ehr.example/Patient/0101201234", 400),
+    ]:
+        assert api.get("/fhir/RiskAssessment", params={"patient": named}).status_code == status
 
 
 def test_with_no_target_and_no_horizon_the_resource_and_card_are_still_valid(sqlite_server):
