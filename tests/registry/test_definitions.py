@@ -102,6 +102,7 @@ def test_a_change_that_would_break_a_score_is_refused_and_names_it(server):
     "changes",
     [
         {"patient_id": {"scheme": "nhs"}},
+        {"outcome": {"name": "died"}},
         {"covariates": [AGE | {"unit": "months"}, SEX]},
         {"covariates": [AGE | {"unit": "years"}, SEX | {"levels": ["f", "m"]}]},
     ],
@@ -110,7 +111,7 @@ def test_a_change_of_meaning_waits_until_no_baseline_would_be_misread(sqlite_ser
     api = sqlite_server.admin
     sound = DEFINITION | {"covariates": [AGE | {"unit": "years"}, SEX]}
     define(api, **sound)
-    batch = ok(upload(api, [{"patient_id": "a", "age": 50}]))
+    batch = ok(upload(api, [{"patient_id": "a", "age": 50, "admitted": 1}]))
 
     refused(api.put("/registry", json=sound | changes), 409, "breaks_baselines")
     ok(api.delete(f"/batches/{batch['batch_id']}"))

@@ -112,13 +112,17 @@ def test_a_restart_withholds_risks_by_every_channel_and_fits_on_the_holdout_alon
     assert (answer["withheld"], answer["scores"], answer["next_index"]) == (True, [], None)
     assert (listed[one]["risk_0"], len(risks(api, other))) == (None, 2)
     assert calculated(api, ANN | {"patient_id": one}) == []
+    assert "held out" in str(ok(upload(api, [ANN], "/scores"))["warnings"])
     assert len(exported(api, top=600)) == 600 - len(held)
     refused(
         api.post(f"/patients/{one}/actions", json={"index": 0, "status": "acted"}), 409, "patient_withheld"
     )
 
-    close(api)
+    late = ok(upload(api, patients(40, prefix="late", outcomes=False)))["stored"]
+    late_held = sum(row["withheld"] for each, row in exported(api).items() if each.startswith("late"))
+    close(api, pending="exclude")
 
+    assert ok(api.get("/stack/0"))["provenance"]["pending"] == late_held < late
     define(sqlite_server.admin)
     ok(upload(sqlite_server.admin, held))
     close(sqlite_server.admin)
@@ -128,6 +132,7 @@ def test_a_restart_withholds_risks_by_every_channel_and_fits_on_the_holdout_alon
     assert len(risks(api, one)) == 1
     assert [each["withheld"] for each in ok(api.get(f"/patients/{one}/history"))["items"]] == [
         False,
+        True,
         True,
         True,
     ]
