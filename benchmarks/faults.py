@@ -204,6 +204,7 @@ class Trial:
             self.api.signal(signal.SIGKILL)
             self.api.wait()
             self.files_left += sum(path.is_file() for path in self.api.scratch.rglob("*"))
+            self.api.close()
             self.api = self.cleanup.enter_context(
                 Server(self.url, port=self.api.port, forked=True, worker=False, **SETTINGS)
             )
@@ -213,6 +214,7 @@ class Trial:
                 wait_for(lambda: not self.worker.group(), "the worker's children to end")
             except TimeoutError:
                 raise Violation("A killed worker left processes running.") from None
+            self.worker.close()
             self.worker = self.cleanup.enter_context(worker(self.url, **SETTINGS))
         elif fault.what == FIT:
             with suppress(psutil.NoSuchProcess):

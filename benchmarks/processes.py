@@ -135,10 +135,15 @@ class Process:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.signal(signal.SIGKILL)
-        self.signal_group(signal.SIGKILL)
-        self._process.wait()
-        self._folder.cleanup()
+        self.close()
+
+    def close(self) -> None:
+        """Kill what is left of it. Process ids are reused, so call this soon after it ends. It acts once."""
+        if self._output.exists():
+            self.signal(signal.SIGKILL)
+            self.signal_group(signal.SIGKILL)
+            self._process.wait()
+            self._folder.cleanup()
 
     def output(self) -> str:
         """All that it and its children have printed so far, in whole lines."""
@@ -173,10 +178,8 @@ class Process:
         self._process.send_signal(number)
 
     def signal_group(self, number: int) -> None:
-        # Once a group is empty, its number may be given to a stranger.
-        if self._process.poll() is None or self.group():
-            with suppress(ProcessLookupError):
-                os.killpg(self.pid, number)
+        with suppress(ProcessLookupError):
+            os.killpg(self.pid, number)
 
     def wait(self) -> int:
         """Its exit status."""
