@@ -1,5 +1,6 @@
 """One JSON object a line, on standard error."""
 
+import asyncio
 import logging
 import sys
 import traceback
@@ -67,3 +68,23 @@ def _log_warning(
 def log(event: str, *, error: BaseException | None = None, **facts: Any) -> None:
     """Log an event. `facts` must hold no patient id, covariate or token."""
     logger.log(logging.ERROR if error else logging.INFO, event, exc_info=error, extra={"facts": facts})
+
+
+class RequestLog:
+    """The line for each request. Those that end in one turn of the event loop go out in one write."""
+
+    def __init__(self) -> None:
+        self._lines: list[bytes] = []
+
+    def add(self, **facts: Any) -> None:
+        if logger.isEnabledFor(logging.INFO):
+            if not self._lines:
+                asyncio.get_running_loop().call_soon(self._write)
+            line = {"time": datetime.now(UTC), "level": "info", "event": "request", **facts}
+            self._lines.append(orjson.dumps(line, option=orjson.OPT_UTC_Z | orjson.OPT_APPEND_NEWLINE))
+
+    def _write(self) -> None:
+        lines, self._lines = self._lines, []
+        # A pipe keeps a write whole only up to 4 KiB, and several processes may share this one.
+        for start in range(0, len(lines), 16):
+            sys.stderr.write(b"".join(lines[start : start + 16]).decode())

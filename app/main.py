@@ -7,6 +7,7 @@ from importlib.metadata import version
 from fastapi import FastAPI
 
 from app.api import documentation, problems
+from app.api.express import ExpressLookUps
 from app.api.metrics import Metrics
 from app.api.middleware import Envelope
 from app.api.routes import epochs, operations, patients, registry, reports, scores, stack, tokens, uploads
@@ -40,13 +41,14 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.state.service = Service(settings, read_bundle=covariates_of_bundle)
     app.state.metrics = Metrics()
     problems.install(app)
-    # Routes are tried in order: the busiest come first, and /stack/report before /stack/{index}.
+    # Routes are tried in order: /stack/report must come before /stack/{index}.
     for routes in (patients, scores, uploads, registry, reports, epochs, stack, tokens, operations):
         app.include_router(routes.router)
     app.include_router(documentation.router)
     documentation.describe_problems(app)
     install_ehr(app)
     install_dashboard(app)
+    app.add_middleware(ExpressLookUps, database=app.state.service.database)
     app.add_middleware(Envelope, metrics=app.state.metrics)
     return app
 
@@ -55,7 +57,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
 async def _running(app: FastAPI) -> AsyncIterator[None]:
     service: Service = app.state.service
     with ExitStack() as running:
-        running.callback(service.close)
+        running.callback(service.database.close)
         prepare(service.database, service.settings)
         if service.settings.worker:
             running.enter_context(embedded_worker(service.settings))

@@ -53,8 +53,10 @@ class Allow(HTTPBearer):
         return actor
 
 
+EHR = Allow("ehr")
+
 Admin = Annotated[Actor, Depends(Allow())]
 DataTeam = Annotated[Actor, Depends(Allow("data"))]
-Ehr = Annotated[Actor, Depends(Allow("ehr"))]
+Ehr = Annotated[Actor, Depends(EHR)]
 Analyst = Annotated[Actor, Depends(Allow("analyst"))]
 Anyone = Annotated[Actor, Depends(Allow("data", "ehr", "analyst"))]

@@ -30,9 +30,6 @@ class Batcher(Generic[Asked, Answer]):
             self._draining = asyncio.create_task(self._drain())
         return await future
 
-    def close(self) -> None:
-        self._thread.shutdown()
-
     async def _drain(self) -> None:
         loop = asyncio.get_running_loop()
         while batch := self._waiting[:MOST_AT_ONCE]:

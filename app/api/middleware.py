@@ -1,7 +1,7 @@
 """What happens to every request: an id, a limit on its body, a log line, metrics, and no traceback."""
 
+import random
 import re
-import secrets
 import time
 
 from fastapi import Request
@@ -11,7 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from app.api.metrics import Metrics
 from app.api.problems import respond
 from app.errors import StackscoreError, TooLarge
-from app.logs import log
+from app.logs import RequestLog, log
 
 BODY_BYTES = 16 * 2**20  # Uploads have a limit of their own.
 _REQUEST_ID = re.compile(rb"[A-Za-z0-9._-]{8,64}")
@@ -22,6 +22,7 @@ class Envelope:
     def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
         self.app = app
         self.metrics = metrics
+        self.request_log = RequestLog()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -29,7 +30,7 @@ class Envelope:
         began = time.perf_counter()
         headers = dict(scope["headers"])
         given = headers.get(b"x-request-id", b"")
-        request_id = given.decode() if _REQUEST_ID.fullmatch(given) else secrets.token_hex(8)
+        request_id = given.decode() if _REQUEST_ID.fullmatch(given) else f"{random.getrandbits(64):016x}"
         declared = int(headers.get(b"content-length", 0))
         received = 0
         status = None
@@ -68,12 +69,11 @@ class Envelope:
                 await response(scope, receive, send_marked)
         finally:
             # The route's template and never its path, which may hold a patient id.
-            route = getattr(scope.get("route"), "path_format", "unmatched")
+            route = scope.get("template") or getattr(scope.get("route"), "path_format", "unmatched")
             method = scope["method"] if scope["method"] in _METHODS else "OTHER"
             seconds = time.perf_counter() - began
             self.metrics.observe(method, route, status or 499, seconds)
-            log(
-                "request",
+            self.request_log.add(
                 request_id=request_id,
                 method=method,
                 route=route,

@@ -1,9 +1,11 @@
 """`stackscore serve` and `stackscore worker`."""
 
+import gc
 import multiprocessing
 import os
 import signal
 import socket
+import sys
 import tempfile
 import threading
 import time
@@ -62,6 +64,7 @@ def serve(
         if workers == 1:
             import uvicorn
 
+            _favour_latency()
             server = uvicorn.Server(uvicorn.Config(app, **UVICORN))
             server.run([listener])
             started = server.started
@@ -131,6 +134,13 @@ def _prepare(settings: "Settings") -> None:
         prepare(database, settings)
 
 
+def _favour_latency() -> None:
+    """Look-ups share an interpreter with uploads, and must not wait on them or on the collector."""
+    gc.freeze()  # What is loaded by now lives for ever, so a full collection need not walk it.
+    gc.set_threshold(20_000)
+    sys.setswitchinterval(0.001)
+
+
 def _run_several(listener: socket.socket, workers: int) -> bool:
     """Until told to stop. False if a process could not start."""
     import uvicorn
@@ -163,4 +173,6 @@ def one_of_several() -> "FastAPI":
             os.kill(os.getpid(), signal.SIGTERM)
 
     threading.Thread(target=stop_with_parent, daemon=True).start()
-    return create_app(load_settings().model_copy(update={"worker": False}))
+    app = create_app(load_settings().model_copy(update={"worker": False}))
+    _favour_latency()
+    return app

@@ -16,7 +16,7 @@ from typing import IO, Any, Literal
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pydantic import BaseModel, ValidationError
-from sqlalchemy import Connection, MetaData, Table, delete, func, insert, select
+from sqlalchemy import Connection, MetaData, Table, delete, func, select
 
 from app.db.bulk import chunks, load
 from app.db.migrate import refuse_newer, schema_revision, upgrade
@@ -119,10 +119,7 @@ def _load_part(db: Connection, table: Table, part: Part, content: bytes) -> None
     if sha256(content).hexdigest() != part.sha256:
         raise _damaged()
     data: Any = pq.read_table(io.BytesIO(content))
-    if any(column.type.python_type is datetime for column in table.c):
-        db.execute(insert(table), data.to_pylist())
-    else:
-        load(db, table, data.column_names, zip(*data.to_pydict().values(), strict=True))
+    load(db, table, data.column_names, zip(*data.to_pydict().values(), strict=True))
 
 
 def _continue_numbering(db: Connection, table: Table) -> None:

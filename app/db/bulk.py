@@ -1,6 +1,7 @@
 """Statements over many rows, in each database's quickest form."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
 from itertools import chain, islice
 from typing import Any, TypeVar
 
@@ -19,23 +20,26 @@ def chunks(items: Iterable[T], size: int) -> Iterator[list[T]]:
 
 
 def load(db: Connection, table: Table, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Insert rows of values that the driver takes as they are: by COPY on PostgreSQL."""
+    """Insert rows of numbers, text, bytes and UTC times: by COPY on PostgreSQL, many to a statement on SQLite."""
     quote = db.dialect.identifier_preparer.quote
     target = f"{quote(table.name)} ({', '.join(map(quote, columns))})"
     driver: Any = db.connection.driver_connection
-    if db.dialect.name == "sqlite":
-        # A statement for many rows is twice as quick as one each. Two lengths keep both prepared.
-        insert, one = f"INSERT INTO {target} VALUES ", f"({', '.join('?' * len(columns))})"
-        many = insert + ", ".join([one] * ROWS_A_STATEMENT)
-        for chunk in chunks(rows, ROWS_A_STATEMENT):
-            if len(chunk) == ROWS_A_STATEMENT:
-                driver.execute(many, list(chain.from_iterable(chunk)))
-            else:
-                driver.executemany(insert + one, chunk)
+    if db.dialect.name == "postgresql":
+        with driver.cursor() as cursor, cursor.copy(f"COPY {target} FROM STDIN") as copy:
+            for row in rows:
+                copy.write_row(row)
         return
-    with driver.cursor() as cursor, cursor.copy(f"COPY {target} FROM STDIN") as copy:
-        for row in rows:
-            copy.write_row(row)
+    one = f"({', '.join('?' * len(columns))})"
+    times = [place for place, name in enumerate(columns) if table.c[name].type.python_type is datetime]
+    for chunk in chunks(rows, ROWS_A_STATEMENT):
+        cells = list(chain.from_iterable(chunk))
+        for place in times:
+            cells[place :: len(columns)] = map(_as_sqlalchemy_writes, cells[place :: len(columns)])
+        driver.execute(f"INSERT INTO {target} VALUES {', '.join([one] * len(chunk))}", cells)
+
+
+def _as_sqlalchemy_writes(time: datetime | None) -> str | None:
+    return None if time is None else time.replace(tzinfo=None).isoformat(" ", "microseconds")
 
 
 def among(dialect: str, column: ColumnElement[str], parameter: str) -> ColumnElement[bool]:

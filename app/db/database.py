@@ -5,29 +5,38 @@ and the audit trail has a single order. Nothing may hold it for long: bulk work 
 `serve` is for look-ups, which only append access records. `read` sees one snapshot and locks nothing.
 """
 
-import os
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from pathlib import Path
-from typing import Any
 
 import psycopg
-from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, func, make_url, select
+from sqlalchemy import Connection, exc, func, select
 
+from app.db.engines import (
+    LOCK_WAIT_SECONDS,
+    begin_immediate,
+    impatient,
+    parse_url,
+    postgres_engine,
+    sqlite_engine,
+)
 from app.db.memo import Memo
-from app.errors import Invalid, Unavailable
+from app.errors import Unavailable
 from app.logs import log
 
-LOCK_WAIT_SECONDS = 30
 LONG_READS_AT_ONCE = 8
 WRITE_LOCK, SERVING_LOCK = 0x5354_4B01, 0x5354_4B02
 
 # A process that freezes while it holds a lock would stop every other one, so PostgreSQL is told to cut it off.
-_POSTGRES_LOCK = "SELECT set_config('idle_in_transaction_session_timeout', '20s', true), {function}({key})"
+# The level is stated because under a stricter default the snapshot would be taken before the lock was granted.
+_BEGIN_WITH_LOCK = (
+    "BEGIN ISOLATION LEVEL READ COMMITTED; "
+    "SET LOCAL idle_in_transaction_session_timeout = '20s'; "
+    "SELECT {function}({key})"
+)
 _OUTAGES = (
     exc.TimeoutError,
     psycopg.OperationalError,
@@ -40,9 +49,9 @@ _OUTAGES = (
 
 class Database:
     def __init__(self, url: str) -> None:
-        self.url = _parse(url)
+        self.url = parse_url(url)
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
-        engine = _sqlite_engine(self.url) if self.is_sqlite else _postgres_engine(self.url)
+        engine = sqlite_engine(self.url) if self.is_sqlite else postgres_engine(self.url)
         engine.update_execution_options(memo=Memo())
         self.engine = engine
         self._sqlite_turn = threading.Lock()
@@ -72,7 +81,7 @@ class Database:
     def read(self) -> Iterator[Connection]:
         with self.connect() as db:
             db.exec_driver_sql(
-                "BEGIN" if self.is_sqlite else "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY"
+                "BEGIN" if self.is_sqlite else "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY"
             )
             yield db
 
@@ -108,21 +117,21 @@ class Database:
     def flush_log(self) -> None:
         """Empty SQLite's write-ahead log, which keeps old copies of deleted rows, unless a reader is using it."""
         if self.is_sqlite:
-            with self.connect() as db, _impatient(db.connection.driver_connection, milliseconds=200):
+            with self.connect() as db, impatient(db.connection.driver_connection, milliseconds=200):
                 db.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
 
     @contextmanager
     def _locked(self, function: str, key: int) -> Iterator[Connection]:
         if not self.is_sqlite:
             with self.connect() as db:
-                db.exec_driver_sql(_POSTGRES_LOCK.format(function=function, key=key))
+                db.exec_driver_sql(_BEGIN_WITH_LOCK.format(function=function, key=key))
                 yield db
             return
         if not self._sqlite_turn.acquire(timeout=LOCK_WAIT_SECONDS):
             raise _away()
         try:
             with self.connect() as db:
-                _begin_immediate(db.connection.driver_connection)
+                begin_immediate(db.connection.driver_connection)
                 db.begin()
                 yield db
         finally:
@@ -152,89 +161,3 @@ def _away() -> Unavailable:
     return Unavailable(
         "database_unavailable", "The database cannot be reached or is busy. Try again shortly.", retry_after=2
     )
-
-
-def _parse(text: str) -> URL:
-    usage = "The database URL must be sqlite:///FILE or postgresql://USER:PASSWORD@HOST/NAME."
-    try:
-        url = make_url(text)
-    except (exc.ArgumentError, ValueError):
-        raise Invalid("invalid_settings", usage) from None
-    if url.get_backend_name() in ("postgres", "postgresql"):
-        return url.set(drivername="postgresql+psycopg")
-    if url.get_backend_name() != "sqlite" or not url.database or url.database == ":memory:":
-        raise Invalid("invalid_settings", usage)
-    return url.set(drivername="sqlite", database=str(Path(url.database).resolve()))
-
-
-def _postgres_engine(url: URL) -> Engine:
-    engine = create_engine(
-        url,
-        hide_parameters=True,
-        pool_pre_ping=True,
-        pool_size=8,
-        max_overflow=12,
-        connect_args={"connect_timeout": 5, "tcp_user_timeout": 30_000, "keepalives_idle": 10},
-    )
-
-    @event.listens_for(engine, "connect")
-    def configure(connection: Any, _: Any) -> None:
-        connection.execute(f"SET lock_timeout = '{LOCK_WAIT_SECONDS}s'")
-        # Under a stricter default, a writer's snapshot would be taken before its turn on the lock came.
-        connection.execute("SET default_transaction_isolation = 'read committed'")
-        connection.execute("SET timezone = 'UTC'")
-        connection.commit()
-
-    return engine
-
-
-def _sqlite_engine(url: URL) -> Engine:
-    engine = create_engine(
-        url,
-        hide_parameters=True,
-        pool_size=8,
-        max_overflow=-1,
-        connect_args={"isolation_level": None, "timeout": LOCK_WAIT_SECONDS},
-    )
-
-    @event.listens_for(engine, "do_connect")
-    def create_private_file(*_: Any) -> None:
-        # Only if it is absent: closing any descriptor of an open database would drop this process's locks.
-        path = Path(str(url.database))
-        if path.parent.is_dir() and not path.exists():
-            os.close(os.open(path, os.O_CREAT, 0o600))
-
-    @event.listens_for(engine, "connect")
-    def configure(connection: sqlite3.Connection, _: Any) -> None:
-        _until_free(lambda: connection.execute("PRAGMA journal_mode = WAL").fetchall())
-        for pragma in ("synchronous = FULL", "foreign_keys = ON", "secure_delete = ON"):
-            connection.execute(f"PRAGMA {pragma}")
-
-    return engine
-
-
-def _begin_immediate(connection: Any) -> None:
-    """SQLite's own waiting backs off to 100 ms a try, and would miss every gap in another process's upload."""
-    with _impatient(connection, milliseconds=0):
-        _until_free(lambda: connection.execute("BEGIN IMMEDIATE"))
-
-
-@contextmanager
-def _impatient(connection: Any, *, milliseconds: int) -> Iterator[None]:
-    connection.execute(f"PRAGMA busy_timeout = {milliseconds}")
-    try:
-        yield
-    finally:
-        connection.execute(f"PRAGMA busy_timeout = {LOCK_WAIT_SECONDS * 1000}")
-
-
-def _until_free(attempt: Callable[[], object]) -> None:
-    deadline = time.monotonic() + LOCK_WAIT_SECONDS
-    while True:
-        try:
-            attempt()
-            return
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
-                raise
-            time.sleep(0.0005)

@@ -3,16 +3,15 @@
 from datetime import UTC, datetime
 from typing import Any
 
-from sqlalchemy import Connection, insert
+from sqlalchemy import Connection
 from sqlalchemy.dialects import postgresql, sqlite
 
+from app.db.bulk import load
 from app.db.tables import accesses, servings
 from app.services.actors import Actor
 from app.services.records import Record
 from app.services.registry import Registry
 from app.services.scoring import Scored
-
-_INSERT = insert(accesses)
 
 
 def access_row(
@@ -37,7 +36,7 @@ def access_row(
 def record_accesses(db: Connection, registry: Registry, rows: list[dict[str, Any]]) -> None:
     if rows:
         note_serving(db, registry)
-        db.execute(_INSERT, rows)
+        load(db, accesses, list(rows[0]), [tuple(row.values()) for row in rows])
 
 
 def note_serving(db: Connection, registry: Registry) -> None:

@@ -1,7 +1,7 @@
 """A patient's sequence, as every channel is given it."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -22,9 +22,6 @@ class StackVersion(BaseModel):
 class Target(BaseModel):
     low: float
     high: float
-
-    def position_of(self, risk: float) -> Position:
-        return "above" if risk > self.high else "below" if risk < self.low else "within"
 
 
 class Contribution(BaseModel):
@@ -74,19 +71,36 @@ class PatientSequence(BaseModel):
 
 
 def target_of(scored: Scored, row: int) -> Target | None:
-    low, high = scored.targets[row].tolist()
-    return None if math.isnan(low) else Target(low=low, high=high)
+    target = plain_target(scored, row)
+    return Target(**target) if target else None
 
 
 def risks_of(scored: Scored, row: int, *, explain: bool = False) -> list[Risk]:
-    target = target_of(scored, row)
-    risks = [
-        Risk(index=index, risk=risk, position=target.position_of(risk) if target else None)
+    return [Risk(**risk) for risk in plain_risks(scored, row, explain=explain)]
+
+
+# The same as plain dictionaries, for the busy paths: building a model for each risk costs more than scoring it.
+
+
+def plain_target(scored: Scored, row: int) -> dict[str, float] | None:
+    low, high = scored.targets[row].tolist()
+    return None if math.isnan(low) else {"low": low, "high": high}
+
+
+def plain_risks(scored: Scored, row: int, *, explain: bool = False) -> list[dict[str, Any]]:
+    low, high = scored.targets[row].tolist()
+    between = None if math.isnan(low) else "within"
+    risks: list[dict[str, Any]] = [
+        {
+            "index": index,
+            "risk": risk,
+            "position": "above" if risk > high else "below" if risk < low else between,
+        }
         for index, risk in enumerate(scored.risks_of(row))
     ]
     if explain and risks:
         for risk, explanation in zip(risks, scored.scorer.explain(scored.values[row]), strict=True):
-            risk.explanation = _why(scored, row, explanation)
+            risk["explanation"] = _why(scored, row, explanation)
     return risks
 
 

@@ -12,7 +12,7 @@ from pydantic import BaseModel, Field
 from app.db.database import Database
 from app.errors import Invalid
 from app.services.accesses import note_serving
-from app.services.answers import StackVersion, Target
+from app.services.answers import StackVersion, Target, plain_target
 from app.services.receipts import Accounting, account_for
 from app.services.registry import Registry, read_registry
 from app.services.scores import scorer_of
@@ -92,7 +92,6 @@ def _refuse_lacking(upload: Upload, registry: Registry, scorer: Scorer) -> None:
 def _results(registry: Registry, scorer: Scorer, rows: Rows) -> list[dict[str, Any]]:
     ids = rows.patient_ids.to_list()
     scored = score_with(scorer, registry.definition, registry.holdout, ids, rows.values)
-    targets = [None if np.isnan(low) else {"low": low, "high": high} for low, high in scored.targets.tolist()]
     return [
         {
             "row": number,
@@ -101,7 +100,7 @@ def _results(registry: Registry, scorer: Scorer, rows: Rows) -> list[dict[str, A
             "imputed": scored.names(scored.imputed[row]),
             "unseen": scored.names(scored.unseen[row]),
             "cohort": scored.cohort_name(row),
-            "target": targets[row],
+            "target": plain_target(scored, row),
             "withheld": bool(scored.withheld[row]),
         }
         for row, number in enumerate(rows.numbers.tolist())

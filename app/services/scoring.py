@@ -39,7 +39,7 @@ class Scored:
 
     def names(self, flags: NDArray[np.bool_]) -> list[str]:
         """(p,) -> the flagged covariates."""
-        return [self.definition.covariates[column].name for column in flags.nonzero()[0]]
+        return [self.definition.covariates[column].name for column in flags.nonzero()[0].tolist()]
 
     def cohort_name(self, row: int) -> str | None:
         cohort = self.cohorts[row]
@@ -51,12 +51,11 @@ class Scored:
 
     def checksum(self, row: int) -> int:
         """Kept with an access record, to show later that the recomputed risks are the ones served."""
-        return 0 if self.withheld[row] else zlib.crc32(self.risks[row].astype("<f8").tobytes())
+        return 0 if self.withheld[row] else zlib.crc32(self.risks[row].astype("<f8", copy=False))
 
     def refusal(self, row: int) -> Invalid | None:
-        if not self.lacking[row].any():
+        if not (names := self.names(self.lacking[row])):
             return None
-        names = self.names(self.lacking[row])
         return Invalid(
             "missing_input",
             f"No risk can be given without {', '.join(names)}. Record a baseline that has it.",

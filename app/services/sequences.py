@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 from sqlalchemy import Connection, Executable, bindparam, select
 
@@ -12,7 +13,7 @@ from app.db.tables import actions
 from app.errors import Invalid, StackscoreError
 from app.services.accesses import access_row, record_accesses
 from app.services.actors import Actor
-from app.services.answers import Baseline, PatientSequence, StackVersion, risks_of, target_of
+from app.services.answers import PatientSequence, plain_risks, plain_target
 from app.services.patients import normalised_id, unknown_patient
 from app.services.records import Record, latest_records, values_of
 from app.services.registry import Registry, read_registry
@@ -31,16 +32,16 @@ def serve_sequence(db: Connection, lookup: Lookup) -> PatientSequence:
     (answer,) = serve_sequences(db, [lookup])
     if isinstance(answer, StackscoreError):
         raise answer
-    return answer
+    return PatientSequence(**answer)
 
 
-def serve_sequences(db: Connection, lookups: Sequence[Lookup]) -> list[PatientSequence | StackscoreError]:
-    """Answer each look-up and record the access, within a `serve` or a `write`.
+def serve_sequences(db: Connection, lookups: Sequence[Lookup]) -> list[dict[str, Any] | StackscoreError]:
+    """Answer each look-up, in the shape of `PatientSequence`, and record the access. Within a `serve` or `write`.
 
     Many cost little more than one: they share the queries, the pass over the stack and the commit.
     """
     registry = read_registry(db)
-    answers: list[PatientSequence | StackscoreError] = [unknown_patient() for _ in lookups]
+    answers: list[dict[str, Any] | StackscoreError] = [unknown_patient() for _ in lookups]
     if registry.definition_or_none is None:
         return answers
     ids: dict[int, str] = {}
@@ -75,26 +76,26 @@ def serve_sequences(db: Connection, lookups: Sequence[Lookup]) -> list[PatientSe
 
 def _sequence(
     registry: Registry, record: Record, scored: Scored, row: int, dealt_with: set[int], explain: bool
-) -> PatientSequence:
+) -> dict[str, Any]:
     withheld = bool(scored.withheld[row])
     waiting = (index for index, score_id in enumerate(registry.stack.score_ids) if score_id not in dealt_with)
-    return PatientSequence(
-        patient_id=record.patient_id,
-        epoch=registry.epoch,
-        stack=StackVersion(generation=registry.stack.generation, version=registry.stack.version),
-        baseline=Baseline(
-            epoch=record.epoch,
-            revision=record.revision,
-            stale=record.epoch != registry.epoch,
-            imputed=scored.names(scored.imputed[row]),
-            unseen=scored.names(scored.unseen[row]),
-        ),
-        cohort=scored.cohort_name(row),
-        target=target_of(scored, row),
-        scores=risks_of(scored, row, explain=explain),
-        next_index=None if withheld else next(waiting, None),
-        withheld=withheld,
-    )
+    return {
+        "patient_id": record.patient_id,
+        "epoch": registry.epoch,
+        "stack": {"generation": registry.stack.generation, "version": registry.stack.version},
+        "baseline": {
+            "epoch": record.epoch,
+            "revision": record.revision,
+            "stale": record.epoch != registry.epoch,
+            "imputed": scored.names(scored.imputed[row]),
+            "unseen": scored.names(scored.unseen[row]),
+        },
+        "cohort": scored.cohort_name(row),
+        "target": plain_target(scored, row),
+        "scores": plain_risks(scored, row, explain=explain),
+        "next_index": None if withheld else next(waiting, None),
+        "withheld": withheld,
+    }
 
 
 @cache

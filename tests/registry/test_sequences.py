@@ -143,6 +143,23 @@ def test_look_ups_that_share_a_batch_each_get_their_own_answer_and_record(server
     )
 
 
+def test_a_look_up_reads_the_same_by_the_express_lane_and_the_ordinary_route(server):
+    api = server.admin
+    with_stack(api, 2)
+    ok(put_baseline(api, "bo", {"age": 80}))
+    ok(act(api, "bo", 0))
+
+    for patient_id in ("p1", "bo"):
+        express, ordinary = (
+            api.get(f"/patients/{patient_id}/scores{query}") for query in ("", "?explain=false")
+        )
+        assert (express.json(), set(express.headers)) == (ordinary.json(), set(ordinary.headers))
+    for role in ("data", "analyst"):
+        refused(server.as_role(role).get("/patients/p1/scores"), 403, "wrong_role")
+    refused(server.client("a guess").get("/patients/p1/scores"), 401, "invalid_token")
+    assert len(ok(api.get("/patients/p1/history"))["items"]) == 2
+
+
 def test_contributions_add_up_to_each_score_and_mark_what_is_modifiable(sqlite_server):
     api = sqlite_server.admin
     with_stack(api, 2)

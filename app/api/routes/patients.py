@@ -4,13 +4,13 @@ import json
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Query, Request
 from pydantic import BaseModel, ConfigDict, Field
 from starlette.concurrency import run_in_threadpool
 
 from app.api.auth import Admin, Ehr
 from app.api.parameters import LARGEST, Paged, PatientId, Whole
-from app.api.service import Running, service_of
+from app.api.service import Running
 from app.errors import Invalid
 from app.services import history
 from app.services.actions import Status, record_action
@@ -52,13 +52,14 @@ class Action(BaseModel):
     epoch: Whole | None = Field(default=None, description="Refuse unless this is the current epoch.")
 
 
-@router.get("/patients/{patient_id:path}/scores", response_model=PatientSequence)
-async def read_sequence(
-    actor: Ehr, request: Request, patient_id: PatientId, explain: Explain = False
-) -> Response:
+# Most of these are answered before they get here, by `app.api.express`.
+@router.get("/patients/{patient_id:path}/scores")
+def read_sequence(
+    actor: Ehr, service: Running, patient_id: PatientId, explain: Explain = False
+) -> PatientSequence:
     """The patient's risk under each score, in the order in which to act on them."""
-    sequence = await service_of(request).sequence(Lookup(actor, patient_id, explain=explain))
-    return Response(sequence.model_dump_json(), media_type="application/json")
+    with service.database.serve() as db:
+        return serve_sequence(db, Lookup(actor, patient_id, explain=explain))
 
 
 @router.put("/patients/{patient_id:path}/baseline", openapi_extra=_BASELINE_BODY)
