@@ -1,4 +1,4 @@
-"""The schema. The migrations build it, and a test holds the two equal. `docs/storage.md` gives the reasons.
+"""The schema. The migrations build it, and a test holds the two equal. `docs/development.md` gives the reasons.
 
 The current epoch, definition and stack are the highest-numbered rows of their tables. Columns named
 `*_audit_id` place a change in the one order of all changes, so the past can be read as of any audit row.
