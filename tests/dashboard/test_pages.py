@@ -100,7 +100,7 @@ def test_a_patients_page_shows_the_apis_risks_and_records_the_access(server):
     assert f"Next to act on: score 0 {first:.1%}" in page
     assert f"once score 0 has been acted on. {second:.1%}" in page
     assert "Target, 25.0% to 30.0%" in page
-    assert "missing values: smoker" in page
+    assert "used a stand-in: smoker" in page
 
 
 def test_an_unknown_patient_and_an_old_baseline_are_said_plainly(admin, api):
