@@ -1,5 +1,6 @@
 """The FHIR R4 resources that covariates are read from, cut down to the elements that matter."""
 
+from abc import abstractmethod
 from datetime import datetime
 from typing import Any
 
@@ -77,8 +78,9 @@ class Record(Resource):
         return f"{self.resource_type}/{self.id}" if self.id else self.place
 
     @property
+    @abstractmethod
     def time(self) -> datetime | None:
-        raise NotImplementedError
+        """When it was so, by the element that its kind of resource has for that."""
 
 
 class Result(Message):
