@@ -222,6 +222,8 @@ class Trial:
                     psutil.Process(fit).kill()
         else:
             assert self.postgres is not None
+            # A worker rides out an outage once it runs, but refuses to start in one, as it should.
+            self.worker.await_log("worker.started")
             self.postgres.stop("fast" if fault.what == FAST else "immediate")
             self.postgres.start()
         self.api.await_ready()
