@@ -38,9 +38,18 @@ class AuditEntry(BaseModel):
         return sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
+class Head(NamedTuple):
+    audit_id: int
+    hash: str
+
+
+def head_of(db: Connection) -> Head:
+    return Head(*db.execute(select(audit_head.c.audit_id, audit_head.c.hash)).one())
+
+
 def record(db: Connection, actor: Actor, action: str, **details: Any) -> int:
     """Append a row, within the `write` that makes the change, and return its id."""
-    head = db.execute(select(audit_head)).one()
+    head = head_of(db)
     entry = AuditEntry(
         id=head.audit_id + 1,
         at=datetime.now(UTC),
@@ -54,15 +63,6 @@ def record(db: Connection, actor: Actor, action: str, **details: Any) -> int:
     db.execute(insert(audit), {column.name: getattr(entry, column.name) for column in audit.c})
     db.execute(update(audit_head), {"audit_id": entry.id, "hash": entry.hash})
     return entry.id
-
-
-class Head(NamedTuple):
-    audit_id: int
-    hash: str
-
-
-def head_of(db: Connection) -> Head:
-    return Head(*db.execute(select(audit_head.c.audit_id, audit_head.c.hash)).one())
 
 
 def require_kept(db: Connection, seen: Head) -> None:

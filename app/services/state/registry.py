@@ -162,13 +162,14 @@ def registry_from(db: Connection, rows: Rows) -> RegistryState:
 
     def parse() -> RegistryState:
         under_way = {row[0]: _epoch_from(row) for row in rows}
-        version, defined_at, last_feed, first_unindexed = rows[-1][-4:]
+        version, stored_at, last_feed, first_unindexed = rows[-1][-4:]
+        defined_at = stored_at and from_stored(stored_at)
         return RegistryState(
             under_way=under_way,
             current=under_way[max(under_way)],
             definition_version=version or 0,
-            defined_at=defined_at and from_stored(defined_at),
-            definition_or_none=version and parsed_definition(db, version, from_stored(defined_at)),
+            defined_at=defined_at,
+            definition_or_none=version and parsed_definition(db, version, defined_at),
             last_feed=last_feed or 0,
             first_unindexed=first_unindexed,
         )
