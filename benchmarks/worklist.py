@@ -2,29 +2,32 @@
 
 python -m benchmarks.worklist [--quick] [--database NAME] [--patients N] [--practice N]
 
-A page has 100 patients. It is timed in three states: with nothing changed since the last one; after a colleague
-has acted for five of the practice's patients; and for a practice that has never been ranked, which is also what a
-clinician meets after an upload if the worker has not reached their list yet.
+A page has 100 patients. It is timed in four states: at a clinician's first visit, the worker having ranked their
+list; with nothing changed since the last page; after a colleague has acted for five of the practice's patients; and
+ahead of the worker, as in the moments after an upload, when the request itself must score the whole practice.
 """
 
 import json
 import tempfile
-from contextlib import ExitStack
-from itertools import product
+from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 import polars as pl
 
+from app.db.database import Database
+from app.services.state.rankings import stored_lists
 from app.stacking.definition import Definition
 from benchmarks.bulk_scoring import fitted_stack
+from benchmarks.processes import wait_for
 from benchmarks.registries import WORLD, primary_care_extract, registry, require, warm_up
 from benchmarks.sizes import options
 from benchmarks.traffic import http_request, saturate
 
 SCORES, PAGE, TURNS = 5, 100, 30
-STATES = ("Unchanged", "After actions", "Never ranked")
+STATES = ("First visit", "Unchanged", "After actions", "Ahead of the worker")
 DEFINITION = Definition(**WORLD.definition.model_dump(mode="json") | {"site": {"name": "practice"}})
 
 
@@ -76,29 +79,52 @@ class Practice:
         return traffic.latencies[0]
 
 
+def await_rankings(server, count):
+    def are_stored():
+        with database.read() as db:
+            return len(stored_lists(db)) == count
+
+    with closing(Database(server.database_url)) as database:
+        wait_for(are_stored, "the worker to rank the lists", every=0.2)
+
+
+class Run:
+    """One registry's times. Of its practices, 0 is opened again and again, and the others once each."""
+
+    def __init__(self, server, admin, extract, models, size, others):
+        self._server, self._extract, self._models = server, extract, models
+        self._practice = partial(Practice, server, admin, extract, models, size=size)
+        self._usual, *self._ranked = map(self._practice, range(1 + others))
+        self._unranked = list(range(1 + others, 1 + 2 * others))
+        await_rankings(server, 1 + others)
+        warm_up(server, extract.look_up)
+        self._usual.first_page()
+        self.times = {name: [] for name in ("Look-up", *STATES)}
+
+    def take_turn(self):
+        traffic = saturate(self._server.port, self._extract.look_up, connections=1, seconds=0.1)
+        self._extract.check(traffic, self._models)
+        self.times["Look-up"] += traffic.latencies
+        self.times["Unchanged"].append(self._usual.first_page())
+        self._usual.act(5)
+        self.times["After actions"].append(self._usual.first_page())
+        if self._ranked:
+            self.times["First visit"].append(self._ranked.pop().first_page())
+            self.times["Ahead of the worker"].append(self._practice(self._unranked.pop()).first_page())
+
+
 def measure(kind, extracts, models, scores, size):
     """-> for each extract, the median seconds of a look-up and of each state. All of them take turns."""
+    others = (len(extracts[0].ids) // size - 1) // 2
     with ExitStack() as running:
         runs = []
         for extract in extracts:
             server, admin = running.enter_context(registry(kind, scores, DEFINITION))
             extract.upload(admin)
-            warm_up(server, extract.look_up)
-            practice = Practice(server, admin, extract, models, 0, size)
-            practice.first_page()
-            runs.append((server, admin, extract, practice, {name: [] for name in ("Look-up", *STATES)}))
-        for turn, (server, admin, extract, practice, times) in product(range(1, TURNS + 1), runs):
-            traffic = saturate(server.port, extract.look_up, connections=1, seconds=0.1)
-            extract.check(traffic, models)
-            times["Look-up"] += traffic.latencies
-            times["Unchanged"].append(practice.first_page())
-            practice.act(5)
-            times["After actions"].append(practice.first_page())
-            if turn < len(extracts[0].ids) // size:
-                times["Never ranked"].append(
-                    Practice(server, admin, extract, models, turn, size).first_page()
-                )
-        return [{name: median(each) for name, each in times.items()} for *_, times in runs]
+            runs.append(Run(server, admin, extract, models, size, others))
+        for run in runs * TURNS:
+            run.take_turn()
+        return [{name: median(each) for name, each in run.times.items()} for run in runs]
 
 
 def main(argv=None):
@@ -108,7 +134,7 @@ def main(argv=None):
     print(
         f"A practice of {asked.practice:,}, under {SCORES} boosted scores. Medians in ms, and in look-ups.\n"
     )
-    print(f"| Database | Patients | Look-up | {' | '.join(STATES)} |\n{'|---' * 6}|")
+    print(f"| Database | Patients | Look-up | {' | '.join(STATES)} |\n{'|---' * 7}|")
     with tempfile.TemporaryDirectory() as folder:
         extracts = [with_practices(primary_care_extract(folder, size), asked.practice) for size in sizes]
         for kind in asked.databases:

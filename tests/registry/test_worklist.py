@@ -197,6 +197,38 @@ def test_a_list_is_ranked_once_and_then_only_its_changed_patients_are(server, mo
     assert len(ranked) == 3
 
 
+def test_the_worker_ranks_each_clinicians_list_before_it_is_first_opened(server, monkeypatch):
+    monkeypatch.setattr("app.worker.worklists.CHECK_EVERY_SECONDS", 0)
+    api, refresher = server.admin, Refresher(server.database)
+
+    def lists_ranked():
+        return sum(1 for _ in zip(range(10), iter(refresher.work, False), strict=False))
+
+    def is_ready(reader, count):
+        with monkeypatch.context() as patch:
+            patch.setattr(ranking, "entries_of", None)
+            return len(listed(reader)) == count
+
+    north, both = clinician(server, "North"), clinician(server, "South", "North")
+    clinician(server, "Nowhere")
+    assert lists_ranked() == 3 and not stored_ids(server)  # There is no definition yet.
+    with_sites(api)
+    enrol(api, North=3, South=2, East=1)
+    revoked = ok(api.post("/tokens", json={"name": "Gone", "role": "clinician", "sites": ["East"]}), 201)
+    ok(api.delete(f"/tokens/{revoked['id']}"), 204)
+
+    assert (lists_ranked(), lists_ranked()) == (3, 0)
+    assert "e0" not in stored_ids(server) and is_ready(north, 3) and is_ready(both, 5)
+
+    with server.database.write() as db:
+        db.execute(update(rankings).values(opened_at=datetime.now(UTC) - timedelta(days=400)))
+    ok(feed(api, ("n2", 5, "left")))
+    assert lists_ranked() == 3 and is_ready(north, 2)
+
+    ok(api.delete("/patients/n0"), 204)
+    assert lists_ranked() == 3 and is_ready(both, 3)
+
+
 def test_replaced_rankings_and_unused_lists_do_not_pile_up(server, monkeypatch):
     monkeypatch.setattr("app.worker.worklists.TIDY_EVERY_SECONDS", 0)
 

@@ -4,7 +4,7 @@ import io
 from collections.abc import Container, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from app.errors import Invalid
 from app.services.serving.reading import PatientReading
 from app.services.serving.scoring import score_placed
 from app.services.state import rankings
+from app.services.state.audit import head_of
 from app.services.state.placement import Placement, place
 from app.services.state.rankings import Sites
 from app.services.state.records import values_of
@@ -27,7 +28,6 @@ from app.services.state.sites import patients_at
 
 MAX_PATIENTS = 250_000
 MOST_AMENDMENTS = 500
-KEPT_FRESH_FOR = timedelta(days=35)
 
 # `height` is the next score's risk less the top of the target, or with no target the risk itself. In an amendment
 # it is null for a patient who has left the list.
@@ -53,7 +53,7 @@ def entries_of(db: Connection, registry: RegistryState, sites: Sites, ids: Seque
     """
     parts, among = [_NOBODY], sites and set(sites)
     for some in chunks(sorted(ids), min(10_000, 500_000 // len(registry.definition.covariates))):
-        reading = PatientReading(db, registry, some)
+        reading = PatientReading(db, registry, some, as_stored=True, with_sites=among is not None)
         found = reading.found(run_together(db, reading.statements))
         placements = [
             place(registry, own)
@@ -121,10 +121,10 @@ def ranking_numbered(db: Connection, sites: Sites, ranking_id: int) -> Ranking |
 
 def current_ranking(db: Connection, registry: RegistryState, sites: Sites) -> Ranking:
     """Within a `read`, and exact as of its snapshot."""
-    now, rows = rankings.last_change(db), rankings.stored_ranking(db, sites)
+    now, rows = head_of(db).audit_id, rankings.stored_ranking(db, sites)
     if not rows or rows[-1].audit_id < rankings.outdated_before(db):
         ids = _patients(db, registry, sites)
-        entries = _in_order(entries_of(db, registry, sites, ids))
+        entries = _in_order(entries_of(db, registry, None, ids))  # Their sites have just been read.
         return Ranking(sites, entries, now, unsaved=entries if ids else None)
     whole, amendments = _unpacked(rows)
     if not (changed := rankings.changed_since(db, sites, rows[-1].audit_id)):
@@ -184,12 +184,14 @@ def save(db: Connection, ranking: Ranking, opened_at: datetime | None = None) ->
     )
 
 
-def refresh(database: Database, sites: Sites, opened_at: datetime) -> None:
-    """For the worker: rank an outdated list again, so that its next reader need not wait. Or drop one out of use."""
+def refresh(database: Database, sites: Sites, opened_at: datetime) -> bool:
+    """For the worker: rank a list, so that its next reader need not wait. False if there is no ranking to keep."""
     ranking = None
-    if opened_at > datetime.now(UTC) - KEPT_FRESH_FOR:
-        with suppress(Invalid), database.read() as db:
-            ranking = current_ranking(db, read_registry(db), sites)
+    with suppress(Invalid), database.read() as db:
+        if (registry := read_registry(db)).definition_or_none:
+            ranking = current_ranking(db, registry, sites)
     with database.look_up() as db:
         if ranking is None or (not is_overtaken(db, ranking) and save(db, ranking, opened_at) is None):
             rankings.forget_list(db, sites)
+            return False
+    return True

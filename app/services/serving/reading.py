@@ -30,16 +30,25 @@ class Found(NamedTuple):
 class PatientReading:
     """Run its `statements`, and give their rows to `found`."""
 
-    def __init__(self, db: Connection, registry: RegistryState, patient_ids: Iterable[str]) -> None:
+    def __init__(
+        self,
+        db: Connection,
+        registry: RegistryState,
+        patient_ids: Iterable[str],
+        *,
+        as_stored: bool = False,
+        with_sites: bool = True,
+    ) -> None:
+        """Ids that come from the database are `as_stored`, and need no checking."""
         self._registry = registry
-        self._ids = {asked: _stored_id(registry, asked) for asked in patient_ids}
+        self._ids = {asked: asked if as_stored else _stored_id(registry, asked) for asked in patient_ids}
         self._statements: dict[str, Statement] = {}
-        if ids := list({each for each in self._ids.values() if isinstance(each, str)}):
+        if ids := list(dict.fromkeys(each for each in self._ids.values() if isinstance(each, str))):
             self._statements["revisions"] = revisions_to_serve(db, registry, ids)
             self._statements["actions"] = dealt_with_statement(db, registry.under_way, ids)
             if registry.last_feed:
                 self._statements["feed"] = entries_statement(db, ids)
-            if registry.definition.site:
+            if registry.definition.site and with_sites:
                 self._statements["sites"] = statement(db, sites_query, ids=listed(db, ids))
 
     @property

@@ -12,7 +12,7 @@ import json
 from collections.abc import Collection
 from datetime import UTC, datetime, timedelta
 from hashlib import sha256
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, func, insert, select, tuple_, union, update
 
@@ -50,12 +50,6 @@ def _last_of_each_action() -> Any:
 
 
 _LAST_OF_EACH_ACTION = _last_of_each_action()
-_HEAD = select(audit_head.c.audit_id)
-
-
-def last_change(db: Connection) -> int:
-    audit_id: int = db.execute(_HEAD).scalar_one()
-    return audit_id
 
 
 def outdated_before(db: Connection) -> int:
@@ -69,7 +63,8 @@ def _outdates(action: str) -> bool:
 
 def note_change(db: Connection, patient_id: str, *sites: str | None) -> None:
     """After the audit row of a change to one patient. Give their site, and the one before if they have moved."""
-    noted = insert_for(db, changed_patients).values(patient_id=patient_id, audit_id=_HEAD.scalar_subquery())
+    head = select(audit_head.c.audit_id).scalar_subquery()
+    noted = insert_for(db, changed_patients).values(patient_id=patient_id, audit_id=head)
     again = {"audit_id": noted.excluded.audit_id}
     db.execute(
         noted.on_conflict_do_update(index_elements=list(changed_patients.primary_key), set_=again),
@@ -131,12 +126,15 @@ def note_opening(db: Connection, rows: Collection[Any]) -> None:
         db.execute(update(rankings).where(rankings.c.id.in_(ids)).values(opened_at=now))
 
 
-def outdated_lists(db: Connection) -> list[tuple[Sites, datetime]]:
-    """Each with when it was last opened, latest first."""
-    opened_at = func.max(rankings.c.opened_at)
-    query = select(rankings.c.sites, opened_at).group_by(rankings.c.sites).order_by(opened_at.desc())
-    found = db.execute(query.having(func.max(rankings.c.audit_id) < outdated_before(db)))
-    return [(sites and tuple(sites), at) for sites, at in found]
+class StoredList(NamedTuple):
+    audit_id: int  # Of its latest ranking.
+    opened_at: datetime
+
+
+def stored_lists(db: Connection) -> dict[Sites, StoredList]:
+    latest = select(rankings.c.sites, func.max(rankings.c.audit_id), func.max(rankings.c.opened_at))
+    found = db.execute(latest.group_by(rankings.c.sites))
+    return {sites and tuple(sites): StoredList(audit_id, at) for sites, audit_id, at in found}
 
 
 def forget_list(db: Connection, sites: Sites) -> None:
