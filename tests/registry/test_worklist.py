@@ -11,7 +11,7 @@ from app.services.serving import worklist as serving
 from app.worker.worklists import Refresher
 from tests.calendar.steps import act, advance, feed
 from tests.registry.practices import assert_agrees, at, clinician, enrol, listed, with_sites, worklist
-from tests.registry.ward import ANN, DEFINITION, close, define, ok, refused, upload
+from tests.registry.ward import ANN, DEFINITION, PUBLISHED, close, define, ok, refused, sequence, upload
 from tests.sites.steps import SITE, put
 
 
@@ -84,7 +84,7 @@ def test_each_epoch_keeps_its_stack_and_a_stale_baseline_waits_again(sqlite_serv
     assert {item["baseline"]["stale"] for item in worklist(api, site="North")} == {True}
 
 
-def test_the_withheld_and_those_with_no_risk_are_left_out_and_those_with_no_target_come_last(sqlite_server):
+def test_the_withheld_are_left_out_and_those_with_no_target_come_last(sqlite_server):
     api = sqlite_server.admin
     with_sites(api, target=None)
     ids = enrol(api, North=24)
@@ -99,10 +99,21 @@ def test_the_withheld_and_those_with_no_risk_are_left_out_and_those_with_no_targ
 
     ok(api.post("/stack/restart", json={"holdout_fraction": 0.5}))
     close(api, fit=False)
-    ok(upload(api, [{"patient_id": "unsexed", "age": 80, "practice": "North"}]))
     assert ok(api.get("/stack"))["restart"]
-    shown = assert_agrees(api, ids)
-    assert len(shown) < 24 and "unsexed" not in listed(api)
+    withheld = {each for each in ids if sequence(api, each)["withheld"]}
+    assert withheld and set(assert_agrees(api, ids)) == set(ids) - withheld
+
+
+def test_those_with_no_risk_are_left_out(sqlite_server):
+    api = sqlite_server.admin
+    define(api, site=SITE, covariates=[*DEFINITION["covariates"], {"name": "weight", "type": "number"}])
+    ok(api.post("/stack/import", json=PUBLISHED | {"coefficients": {"weight": 0.01}}))
+    weights = {"weighed": 80, "unweighed": None}
+    rows = [ANN | {"patient_id": who, "weight": kg, "practice": "North"} for who, kg in weights.items()]
+    ok(upload(api, rows), 201)
+
+    refused(api.get("/patients/unweighed/scores"), 422, "missing_input")
+    assert listed(api) == ["weighed"]
 
 
 def test_paging_neither_skips_nor_repeats_while_clinicians_act(server, monkeypatch):
