@@ -47,8 +47,6 @@ class Enrolment:
         is_alike: bool,
     ) -> RowMatch:
         """`is_alike` is whether the row has the record's values, and no other date."""
-        if is_alike and not entries and not self.keep and record is not None and record.epoch == self.epoch:
-            return "same"  # Every row of a file that is sent again.
         match = self._match_living(registry, record, entries, day, is_dated, is_alike)
         moves_date = match == "same" and record is not None and is_dated and day != record.day
         if (match != "same" or moves_date) and any(e.kind == DEATH and e.day < day for e in entries):

@@ -71,23 +71,24 @@ class MatchedRows:
                     f"This {whose} has no baseline in epoch {self._enrolment.epoch}.",
                     [row],
                 )
-        self.days[list(self.paired)] = [record.day for record in self.paired.values()]
+        self._take_stored_dates()
 
     def _match_baselines(self, db: Connection) -> None:
         enrolment, days = self._enrolment, self.days.tolist()
         is_dated = enrolment.is_dated or "date" in self.rows.extras
         named: Sequence[str | None] = [None] * len(days) if self.rows.episodes is None else self.episodes
         own = {
-            row: enrolment.own_record(
-                self.records.get(patient_id, ()), named[row], days[row] if is_dated else None
-            )
-            for row, patient_id in enumerate(self.ids)
-            if patient_id in self.records or patient_id in self.entries or not enrolment.is_enrolling
+            row: enrolment.own_record(records, named[row], days[row] if is_dated else None)
+            for row, records in enumerate(map(self.records.get, self.ids, repeat(())))
+            if records or self.ids[row] in self.entries or not enrolment.is_enrolling
         }
         known = {row: record for row, record in own.items() if record}
-        self.differing = {} if enrolment.keep else self._differences(db, known, is_dated)
         self.is_new[list(own)] = False
-        for row, record in own.items():
+        if not enrolment.keep:
+            self.differing = self._differences(db, known, is_dated)
+            self.paired = self._plain_repeats(known)
+        for row in sorted(own.keys() - self.paired.keys()):
+            record = own[row]
             entries, is_alike = self.entries.get(self.ids[row], ()), row not in self.differing
             match = enrolment.match(self._registry, record, entries, days[row], is_dated, is_alike)
             self.matches[match] += 1
@@ -98,7 +99,6 @@ class MatchedRows:
                         self.episodes[row] = self._name_for_another(row, days[row])
                 case "same":
                     self.paired[row] = known[row]
-                    days[row] = days[row] if is_dated else known[row].day
                 case "kept":
                     pass
                 case "dead":
@@ -113,7 +113,20 @@ class MatchedRows:
                     )
                 case _:
                     assert_never(match)
-        self.days[:] = days
+        if not is_dated:
+            self._take_stored_dates()
+
+    def _plain_repeats(self, known: dict[int, Record]) -> dict[int, Record]:
+        """Every row of a file that is sent again is one, so they are not judged one at a time."""
+        epoch, differing, entries = self._enrolment.epoch, self.differing, self.entries
+        return {
+            row: record
+            for row, record in known.items()
+            if record.epoch == epoch and row not in differing and record.patient_id not in entries
+        }
+
+    def _take_stored_dates(self) -> None:
+        self.days[list(self.paired)] = [record.day for record in self.paired.values()]
 
     def _name_for_another(self, row: int, day: int) -> str:
         """Where there are no episodes, a patient's later baseline in one epoch is an episode named by its date."""
