@@ -43,7 +43,7 @@ def commands_of(group):
 
 
 def test_every_command_is_listed():
-    rows = prose(DOCS / "commands.md").partition("## The Python client")[0].splitlines()
+    rows = prose(DOCS / "commands.md").splitlines()
     listed = [code for row in rows if row.startswith("|") for code in CODE.findall(row.split("|")[1])]
     missing = [
         name
@@ -55,8 +55,8 @@ def test_every_command_is_listed():
 
 def test_every_method_of_the_client_is_listed():
     methods = {name for name in vars(Client) if not name.startswith("_")}
-    missing = methods - set(CODE.findall(prose(DOCS / "commands.md").partition("## The Python client")[2]))
-    assert not missing, f"Add to the client's methods in docs/commands.md: {sorted(missing)}"
+    missing = methods - set(CODE.findall(prose(DOCS / "client.md")))
+    assert not missing, f"Add to the client's methods in docs/client.md: {sorted(missing)}"
 
 
 def shape(path):

@@ -2,7 +2,7 @@
 
 A score's features are values 0 to m - 1, and instruction i makes value m + i from earlier values. A result that
 is not finite becomes NaN, and NaN spreads to whatever reads it, except through the branch that `if` does not
-take. This is part of the stored format (docs/scores.md), so its meaning can never change.
+take. This is part of the stored format (docs/score-format.md), so its meaning can never change.
 """
 
 from typing import Literal, Self

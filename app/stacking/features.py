@@ -1,7 +1,7 @@
 """A score's own preprocessing: a few kinds of feature, each one number made from a baseline.
 
 Between them they spell standardised numbers, imputation, missing-value indicators, linear splines, category
-effects, cohorts and interactions. They are part of the stored format (docs/scores.md), so their meaning can
+effects, cohorts and interactions. They are part of the stored format (docs/score-format.md), so their meaning can
 never change. Each `of` is the plain statement of that meaning; the scorer has its own, faster, code.
 """
 

@@ -1,4 +1,4 @@
-"""A score, and the bytes it is stored as. docs/scores.md specifies the format.
+"""A score, and the bytes it is stored as. docs/score-format.md specifies the format.
 
     risk = link(intercept + sum of weight * feature + sum over trees of the leaf reached)
 

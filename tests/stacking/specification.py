@@ -1,4 +1,4 @@
-"""A slow reader of stored scores, written from docs/scores.md alone. It imports nothing from the program."""
+"""A slow reader of stored scores, written from docs/score-format.md alone. It imports nothing from app."""
 
 import json
 import math

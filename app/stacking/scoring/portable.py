@@ -1,7 +1,7 @@
 """exp, log, powers and the logistic function, with the same bits on every machine.
 
 Libraries' versions differ in the last bit between processors, so these use only operations that IEEE 754 defines
-exactly. They are part of the stored format (docs/scores.md). `portable_kernel.py` mirrors them, and compiles the
+exactly. They are part of the stored format (docs/score-format.md). `portable_kernel.py` mirrors them, and compiles the
 two series here as they stand.
 """
 
