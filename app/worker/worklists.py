@@ -12,12 +12,13 @@ from app.services.state.rankings import Sites, forget_list, outdated_before, sto
 
 CHECK_EVERY_SECONDS, TIDY_EVERY_SECONDS = 10, 600
 IN_USE_FOR = timedelta(days=35)
+_NEVER = datetime.fromtimestamp(0, UTC)
 
 
 class Refresher:
     def __init__(self, database: Database) -> None:
         self._database = database
-        self._due: list[tuple[Sites, datetime]] = []  # With when each was last wanted, the latest last.
+        self._due: list[tuple[Sites, datetime]] = []  # With when each was last opened, the latest last.
         # As of `_outdated_before`. An empty list or one that is too long is never stored, and would be due for ever.
         self._unrankable: set[Sites] = set()
         self._outdated_before = 0
@@ -38,8 +39,8 @@ class Refresher:
         # Imported here so that, where nobody has a worklist, the worker never loads scoring.
         from app.services.serving.ranking import refresh
 
-        sites, wanted_at = self._due.pop()
-        if not refresh(self._database, sites, wanted_at):
+        sites, opened_at = self._due.pop()
+        if not refresh(self._database, sites, opened_at):
             self._unrankable.add(sites)
         return True
 
@@ -50,9 +51,7 @@ class Refresher:
         if before != self._outdated_before:
             self._outdated_before, self._unrankable = before, set()
         outdated = {sites: each.opened_at for sites, each in stored.items() if each.audit_id < before}
-        unranked = {
-            sites: at for sites, at in held.items() if sites not in stored and sites not in self._unrankable
-        }
+        unranked = {sites: _NEVER for sites in held if sites not in stored and sites not in self._unrankable}
         for sites, opened_at in list(outdated.items()):
             if sites not in held and opened_at < datetime.now(UTC) - IN_USE_FOR:
                 del outdated[sites]

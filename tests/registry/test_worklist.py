@@ -12,6 +12,7 @@ from app.worker.worklists import Refresher
 from tests.calendar.steps import act, advance, feed
 from tests.registry.practices import assert_agrees, at, clinician, enrol, listed, with_sites, worklist
 from tests.registry.ward import ANN, DEFINITION, PUBLISHED, close, define, ok, refused, sequence, upload
+from tests.retention.steps import retain
 from tests.sites.steps import SITE, put
 
 
@@ -240,6 +241,19 @@ def test_the_worker_ranks_each_clinicians_list_before_it_is_first_opened(server,
     assert lists_ranked() == 3 and is_ready(both, 3)
 
 
+def test_the_worker_forgets_a_list_that_nobody_opened_once_its_token_is_revoked(sqlite_server):
+    api, database = sqlite_server.admin, sqlite_server.database
+    with_sites(api)
+    enrol(api, North=1)
+    token = ok(api.post("/tokens", json={"name": "Gone", "role": "clinician", "sites": ["North"]}), 201)
+    assert Refresher(database).work() and stored_ids(sqlite_server) == {"n0"}
+
+    ok(api.delete(f"/tokens/{token['id']}"), 204)
+    enrol(api, South=1)
+
+    assert not Refresher(database).work() and not stored_ids(sqlite_server)
+
+
 def test_replaced_rankings_and_unused_lists_do_not_pile_up(server, monkeypatch):
     monkeypatch.setattr("app.worker.worklists.TIDY_EVERY_SECONDS", 0)
 
@@ -291,6 +305,25 @@ def test_an_erased_id_is_in_no_ranking_even_one_that_was_being_made(server, monk
 
     monkeypatch.setattr(serving, "current_ranking", overtaken)
     assert listed(api, site="North") == ["n2"] and "n1" not in stored_ids(server)
+
+
+def test_an_id_that_retention_removes_is_not_kept_by_a_ranking_that_was_being_made(
+    sqlite_server, monkeypatch
+):
+    api = sqlite_server.admin
+    with_sites(api)
+    enrol(api, North=1)
+    mistakes = [ok(upload(api, at("North", 1, prefix="mistake")))]
+
+    def overtaken(*given):
+        made = ranking.current_ranking(*given)
+        if mistakes:
+            ok(api.delete(f"/batches/{mistakes.pop()['batch_id']}"))
+            retain(api, taken_back_before="now")
+        return made
+
+    monkeypatch.setattr(serving, "current_ranking", overtaken)
+    assert listed(api, site="North") == ["n0"] and stored_ids(sqlite_server) == {"n0"}
 
 
 def test_a_site_that_was_named_too_late_to_count_keeps_no_trace_of_an_erased_patient(sqlite_server):

@@ -125,12 +125,10 @@ def list_tokens(db: Connection, paging: Paging) -> Page[Token]:
     return page_of(db, query, tokens.c.id, paging, lambda row: token_from(db, row))
 
 
-def clinicians_sites(db: Connection) -> dict[tuple[str, ...], datetime]:
-    """The sites of each clinician's token that is in force, with when the latest for those sites was made."""
-    query = (
-        select(tokens.c.sites, func.max(tokens.c.created_at)).filter_by(role="clinician").where(in_force())
-    )
-    return {tuple(sorted(sites)): at for sites, at in db.execute(query.group_by(tokens.c.sites))}
+def clinicians_sites(db: Connection) -> set[tuple[str, ...]]:
+    """The sites of each clinician's token that is in force."""
+    query = select(tokens.c.sites).filter_by(role="clinician").where(in_force()).distinct()
+    return {tuple(sorted(sites)) for sites in db.scalars(query)}
 
 
 def token_from(db: Connection, row: Any) -> Token:

@@ -162,9 +162,11 @@ def _patients(db: Connection, registry: RegistryState, sites: Sites) -> list[str
 
 
 def is_overtaken(db: Connection, ranking: Ranking) -> bool:
-    """Whether saving it could bring back the id of someone who has been erased since its snapshot."""
-    erased = select(audit.c.id).where(audit.c.action == "patient.erased", audit.c.id > ranking.audit_id)
-    return ranking.unsaved is not None and db.execute(erased.limit(1)).first() is not None
+    """Whether saving it could bring back the id of someone who has been deleted since its snapshot."""
+    deletions = select(audit.c.id).where(
+        audit.c.action.in_(["patient.erased", "retention.begun"]), audit.c.id > ranking.audit_id
+    )
+    return ranking.unsaved is not None and db.execute(deletions.limit(1)).first() is not None
 
 
 def save(db: Connection, ranking: Ranking, opened_at: datetime | None = None) -> int | None:
