@@ -4,11 +4,11 @@ from contextlib import closing
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
-from sqlalchemy import CheckConstraint, inspect, text
+from sqlalchemy import CheckConstraint, inspect, text, update
 
 from app.db.database import Database
 from app.db.migrate import known_revisions, migrate
-from app.db.schema import metadata
+from app.db.schema import metadata, revisions
 from app.errors import Conflict, Invalid
 from app.services.state.actors import SYSTEM
 from app.services.state.records import revisions_of, revisions_of_chunk
@@ -135,3 +135,26 @@ def test_a_chunk_finds_the_same_revisions_however_thinly_its_patients_are_spread
         (epoch, each) for epoch in (0, 1) for each in ids[:-1] if each != "p2é"
     }
     assert max(row[2] for row in found) == 2
+
+
+def test_a_chunk_keeps_each_cell_that_few_revisions_fill(server):
+    api, rows = server.admin, patients(12, seed=1)
+    with_stack(api)
+    ok(upload(api, rows))
+    ids = sorted(row["patient_id"] for row in rows)
+    rare = {
+        "episode": "stay 2",
+        "day": 19_000,
+        "follow_up_days": 30,
+        "follow_up_end": 19_030,
+        "site": "Leith",
+    }
+    with server.database.write() as db:
+        for patient_id, (name, value) in zip(ids[::2], rare.items(), strict=False):
+            db.execute(update(revisions).filter_by(epoch=1, patient_id=patient_id).values({name: value}))
+
+    with server.database.read() as db:
+        found = revisions_of_chunk(db, [1, 0], ids)
+        assert found == revisions_of(db, [0, 1], ids)
+
+    assert {cell for row in found for cell in row} >= set(rare.values())

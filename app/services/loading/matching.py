@@ -78,12 +78,14 @@ class MatchedRows:
         is_dated = enrolment.is_dated or "date" in self.rows.extras
         named: Sequence[str | None] = [None] * len(days) if self.rows.episodes is None else self.episodes
         own = {
-            row: enrolment.own_record(records, named[row], days[row] if is_dated else None)
+            row: records[0]
+            if len(records) == 1 and named[row] is None
+            else enrolment.own_record(records, named[row], days[row] if is_dated else None)
             for row, records in enumerate(map(self.records.get, self.ids, repeat(())))
             if records or self.ids[row] in self.entries or not enrolment.is_enrolling
         }
         known = {row: record for row, record in own.items() if record}
-        self.is_new[list(own)] = False
+        self.is_new[np.fromiter(own, np.intp)] = False
         if not enrolment.keep:
             self.differing = self._differences(db, known, is_dated)
             self.paired = self._plain_repeats(known)
@@ -126,7 +128,7 @@ class MatchedRows:
         }
 
     def _take_stored_dates(self) -> None:
-        self.days[list(self.paired)] = [record.day for record in self.paired.values()]
+        self.days[np.fromiter(self.paired, np.intp)] = [record.day for record in self.paired.values()]
 
     def _name_for_another(self, row: int, day: int) -> str:
         """Where there are no episodes, a patient's later baseline in one epoch is an episode named by its date."""
@@ -140,10 +142,13 @@ class MatchedRows:
 
     def _differences(self, db: Connection, known: dict[int, Record], is_dated: bool) -> dict[int, list[str]]:
         """Those of these rows that differ from their record, and in which columns."""
-        definition, places, records = self._registry.definition, list(known), list(known.values())
+        definition, places = self._registry.definition, np.fromiter(known, np.intp)
+        records = list(known.values())
         old = values_of(db, records, definition, self._registry.definition_version)
         new = self.rows.values[places]
         redated = (self.days[places] != [record.day for record in records]) & is_dated
         differs = np.column_stack([(old != new) & ~(np.isnan(old) & np.isnan(new)), redated])
         names = [*definition.positions, (definition.dates and definition.dates.baseline) or "date"]
-        return {places[i]: list(compress(names, differs[i])) for i in np.flatnonzero(differs.any(axis=1))}
+        return {
+            int(places[i]): list(compress(names, differs[i])) for i in np.flatnonzero(differs.any(axis=1))
+        }

@@ -5,17 +5,16 @@ A patient's records in one epoch are told apart by their episodes.
 """
 
 import heapq
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import numpy as np
-from sqlalchemy import ColumnElement, Connection, Select, Table, bindparam, func, or_, select
+from sqlalchemy import ColumnElement, Connection, Select, Table, and_, bindparam, func, or_, select
 
-from app.db.bulk import for_each_key, listed, plain_rows
+from app.db.bulk import for_each_key, listed, one_of, plain_rows
 from app.db.packing import translate, unpack
 from app.db.schema import batches, epochs, revisions
 from app.services.state.versions import definition_at
@@ -130,10 +129,13 @@ def last_revisions(rows: Iterable[Sequence[Any]]) -> dict[tuple[int, str], int]:
 
 
 def by_patient(records: Iterable[Record]) -> dict[str, list[Record]]:
-    found: defaultdict[str, list[Record]] = defaultdict(list)
+    found: dict[str, list[Record]] = {}
     for record in records:
-        found[record.patient_id].append(record)
-    return dict(found)
+        if record.patient_id in found:
+            found[record.patient_id].append(record)
+        else:
+            found[record.patient_id] = [record]
+    return found
 
 
 def of_patient(db: Connection, table: Table, patient_id: str) -> ColumnElement[bool]:
@@ -178,11 +180,21 @@ _IN_STRETCH = (
 _STRETCH_LENGTH = select(func.count()).select_from(
     select(revisions.c.epoch).where(*_IN_STRETCH).order_by(*IN_ORDER).limit(bindparam("most")).subquery()
 )
+# The driver takes most of its time by the cell, and most revisions have nothing in over half of theirs.
+_IS_BARE = and_(
+    revisions.c.episode == "",
+    *(revisions.c[name].is_(None) for name in ("day", "follow_up_days", "follow_up_end", "site")),
+)
+_BARE_IN_STRETCH = (
+    select(revisions.c["patient_id", "revision", "batch_id", "definition_version", "covariates", "outcome"])
+    .where(*_IN_STRETCH, _IS_BARE)
+    .order_by(*IN_ORDER)
+)
 # Over many rows a join is quicker than `of_its_batch`, and an outer one must still begin from `revisions`.
-_STRETCH = (
+_OTHERS_IN_STRETCH = (
     select(*_folded(batches.c.day), batches.c.state)
     .select_from(revisions.outerjoin(batches, batches.c.id == revisions.c.batch_id))
-    .where(*_IN_STRETCH)
+    .where(*_IN_STRETCH, ~_IS_BARE)
 )
 # With more revisions than this for each patient wanted, looking each one up is quicker than reading them all.
 _DENSE = 3
@@ -194,14 +206,35 @@ def revisions_of_chunk(db: Connection, numbers: Sequence[int], patient_ids: Sequ
     if len(wanted) < 2:
         return revisions_of(db, numbers, patient_ids)
     rows: list[Any] = []
-    for number in numbers:
+    for number in sorted(numbers):
         stretch = {"epoch": number, "least": patient_ids[0], "greatest": patient_ids[-1]}
         length = db.execute(_STRETCH_LENGTH, stretch | {"most": _DENSE * len(wanted) + 1}).scalar_one()
         if length > _DENSE * len(wanted):
             rows += revisions_of(db, [number], patient_ids)
         elif length:
-            rows += [row for row in plain_rows(db, _STRETCH, stretch) if row[1] in wanted]
-    return sorted(rows)
+            rows += _revisions_in_stretch(db, stretch, length, wanted)
+    return rows
+
+
+def _revisions_in_stretch(
+    db: Connection, stretch: dict[str, Any], length: int, wanted: set[str]
+) -> list[Any]:
+    bare, epoch = plain_rows(db, _BARE_IN_STRETCH, stretch), stretch["epoch"]
+    batch_ids = list(set(map(itemgetter(2), bare)))
+    day, state = dict.fromkeys(batch_ids), dict.fromkeys(batch_ids)
+    for each in db.execute(
+        select(batches.c["id", "day", "state"]).where(one_of(db, batches.c.id, batch_ids))
+    ):
+        day[each.id], state[each.id] = each.day, each.state
+    rows = [
+        (epoch, whose, revision, batch, "", day[batch], version, values, outcome, None, None, None, state[batch])
+        for whose, revision, batch, version, values, outcome in bare
+        if whose in wanted
+    ]  # fmt: skip
+    if len(bare) < length:
+        rows += [row for row in plain_rows(db, _OTHERS_IN_STRETCH, stretch) if row[1] in wanted]
+        rows.sort()
+    return rows
 
 
 def scan_epoch(db: Connection, epoch: int, *, as_of: int | None = None) -> Iterator[Record]:
