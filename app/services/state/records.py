@@ -186,7 +186,7 @@ _IS_BARE = and_(
     *(revisions.c[name].is_(None) for name in ("day", "follow_up_days", "follow_up_end", "site")),
 )
 _BARE_IN_STRETCH = (
-    select(revisions.c["patient_id", "revision", "batch_id", "definition_version", "covariates", "outcome"])
+    select(*revisions.c["patient_id", "revision", "batch_id", "definition_version", "covariates", "outcome"])
     .where(*_IN_STRETCH, _IS_BARE)
     .order_by(*IN_ORDER)
 )
@@ -223,7 +223,7 @@ def _revisions_in_stretch(
     batch_ids = list(set(map(itemgetter(2), bare)))
     day, state = dict.fromkeys(batch_ids), dict.fromkeys(batch_ids)
     for each in db.execute(
-        select(batches.c["id", "day", "state"]).where(one_of(db, batches.c.id, batch_ids))
+        select(*batches.c["id", "day", "state"]).where(one_of(db, batches.c.id, batch_ids))
     ):
         day[each.id], state[each.id] = each.day, each.state
     rows = [
