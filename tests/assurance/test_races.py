@@ -18,6 +18,8 @@ from tests.registry.ward import (
     upload,
 )
 
+pytestmark = pytest.mark.long
+
 LARGE = sorted(patients(9_000), key=lambda row: row["patient_id"])  # A chunk is 4,000, in order of id.
 FIRST, LAST = LARGE[0], LARGE[-1]
 FEW = patients(200, seed=1, prefix="few")

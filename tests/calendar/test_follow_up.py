@@ -101,6 +101,7 @@ def test_a_later_table_may_follow_the_lost_further_but_not_know_less(sqlite_serv
     ]
 
 
+@pytest.mark.long
 def test_4_where_the_young_leave_far_more_often_each_age_group_is_calibrated(server):
     api, count, random = server.admin, 12_000, np.random.default_rng(0)
     define(api)

@@ -9,6 +9,8 @@ from sklearn.metrics import roc_auc_score
 from stackscore_client import Client
 from tests.shared import ROOT, shared_file
 
+pytestmark = pytest.mark.long
+
 DEFINITION = ROOT / "examples" / "support2" / "definition.toml"
 
 

@@ -58,6 +58,7 @@ def choose_file(page, rows):
     page.get_by_label("File", exact=True).set_input_files(file)
 
 
+@pytest.mark.long
 def test_from_sign_in_through_upload_close_and_approval_to_a_patient(page, start, tmp_path):
     server = start(f"sqlite:///{tmp_path / 'registry.db'}", fitting=False)
     define(server.admin, review=True)

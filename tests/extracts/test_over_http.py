@@ -42,6 +42,7 @@ def scoring(tmp_path_factory):
         yield server
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", forms.FORMS)
 @settings(max_examples=10)
 @given(table=forms.tables, random=st.randoms(use_true_random=True))

@@ -2,6 +2,8 @@ import re
 import time
 from datetime import UTC, datetime, timedelta
 
+import pytest
+
 from tests.registry.ward import (
     define,
     dump,
@@ -123,6 +125,7 @@ def test_a_token_is_shown_once_stored_hashed_and_dead_once_revoked(server):
     refused(server.admin.delete("/tokens/1"), 409, "last_admin_token")
 
 
+@pytest.mark.long
 def test_a_token_expires_at_its_time_in_any_time_zone(server):
     def token_until(moment):
         at = (moment + timedelta(hours=9)).replace(tzinfo=None).isoformat() + "+09:00"

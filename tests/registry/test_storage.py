@@ -61,6 +61,7 @@ def test_a_newer_database_is_refused_untouched(server):
     refused(server.client().get("/ready"), 503, "wrong_schema")
 
 
+@pytest.mark.long
 def test_a_backup_restores_into_the_other_database_with_identical_sequences(server, tmp_path):
     api = server.admin
     with_stack(api, 2)

@@ -22,6 +22,7 @@ def history(*remaining, rows=20_000, noise=0.0, seed=0):
     return summaries
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("margin", [0, 0.03])
 @pytest.mark.parametrize(
     ("behaviour", "verdict"), [(FOLLOW, "converging"), (IGNORE, "no_response"), (WRONG_WAY, "diverging")]

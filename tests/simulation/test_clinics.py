@@ -74,6 +74,7 @@ def test_after_drift_a_restart_is_calibrated_to_untreated_risk_and_a_naive_refit
     assert naive[0] < -0.1
 
 
+@pytest.mark.long
 def test_clinics_record_acting_or_declining_for_each_score_in_order(sqlite_client):
     clinics_after(5, sqlite_client, replace(PLAN, patients=500, behaviour=FIRST_THREE))
     recorded = [entry["details"] for entry in sqlite_client.audit(action="action.recorded")][::-1]
@@ -81,6 +82,7 @@ def test_clinics_record_acting_or_declining_for_each_score_in_order(sqlite_clien
     assert last_epoch == [(0, "acted"), (1, "acted"), (2, "acted"), (3, "declined")] * 3
 
 
+@pytest.mark.long
 def test_a_filled_registry_has_a_stack_and_patients_waiting_to_be_seen(sqlite_client):
     closed = []
     waiting = fill_registry(

@@ -34,6 +34,7 @@ def test_with_no_name_every_experiment_prints_a_table_and_saves_a_csv_and_a_figu
         assert imread(tmp_path / "new" / f"{name}.png").std() > 0.05, "the figure is blank"
 
 
+@pytest.mark.long
 def test_the_seed_decides_the_results(tmp_path):
     first, again, other = (
         json.loads(run("primary-care", "--json", "--seed", seed, "--out", tmp_path, *TINY).stdout)
@@ -43,6 +44,7 @@ def test_the_seed_decides_the_results(tmp_path):
     assert first == again != other
 
 
+@pytest.mark.long
 def test_the_progress_bar_has_a_step_for_each_fit():
     plan, ticks = Plan(patients=500, scores=2, learner="logistic", assessed=1_000), []
     names = [name for name, experiment in EXPERIMENTS.items() if experiment.fits(plan)]
@@ -66,6 +68,7 @@ def test_a_folder_that_cannot_be_written_is_refused_before_any_work(tmp_path):
         run("--out", tmp_path / "file")
 
 
+@pytest.mark.long
 def test_a_run_against_a_service_finds_what_the_run_in_process_does(sqlite_server, tmp_path):
     live = run("--url", sqlite_server.url, "--token", sqlite_server.admin_token, "--out", tmp_path, *TINY)
     assert live.stdout == run("primary-care", "--out", tmp_path, *TINY).stdout

@@ -11,6 +11,7 @@ from app.simulation.worlds import DEPRIVATION, primary_care
 SMALL = Plan(patients=4_000, scores=8, learner="logistic", assessed=4_000, jobs=1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_a_stack_halves_the_gap_and_comes_near_the_oracle(seed):
     world, plan = primary_care(seed), replace(SMALL, seed=seed)
@@ -49,6 +50,7 @@ def test_each_epoch_has_fresh_patients_scored_on_their_baseline_by_every_earlier
     assert third.expected_gap < second.expected_gap < first.expected_gap
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_naive_replacement_under_reports_the_untreated_risk_of_those_it_helped(seed):
     world, plan = primary_care(seed), replace(SMALL, seed=seed, patients=40_000, scores=2)
@@ -70,6 +72,7 @@ def test_at_twenty_visits_the_stack_beats_every_single_score():
         assert gap < 0.7 * single_score(world, plan, strategy).result.gap
 
 
+@pytest.mark.long
 def test_the_stack_helps_only_as_far_as_clinics_follow_it():
     world = primary_care(0)
     faithful = stacked(world, SMALL)
@@ -81,6 +84,7 @@ def test_the_stack_helps_only_as_far_as_clinics_follow_it():
     assert ignored == faithful.gaps[0]
 
 
+@pytest.mark.long
 def test_a_stack_makes_up_for_drift_that_came_after_its_first_score():
     world, plan = primary_care(0), replace(SMALL, scores=16, drift=0.06)
     result = stacked(world, plan)

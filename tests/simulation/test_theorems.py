@@ -62,6 +62,7 @@ def test_theorem_3_covariates_settle_only_if_the_intervention_fades_in_proportio
     assert stirring.fading == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.long
 @seeds(4)
 def test_theorem_4_risk_outside_the_interval_is_drawn_back_where_the_score_is_on_the_right_side(seed):
     found = estimation.estimated(seed)

@@ -240,6 +240,7 @@ def support2(names):
     return definition, values, follow_up, outcomes, weigh(definition, values, follow_up)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("learner", EVERY_LEARNER)
 @pytest.mark.parametrize(
     "names",

@@ -114,6 +114,7 @@ def on_thresholds(format, content):
     return rows
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("format", "options"),
     [
