@@ -1,8 +1,10 @@
 """Requests and their failures. It knows no route."""
 
 import io
+import ipaddress
 import json
 import os
+import ssl
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -39,7 +41,8 @@ class Connection:
             base_url=self.url,
             headers=_authorization(token),
             # A proxy named in the environment must not be sent patients who are bound for this machine.
-            trust_env=address.host not in ("localhost", "127.0.0.1", "::1"),
+            trust_env=not _is_loopback(address.host),
+            verify=_authorities() if address.scheme == "https" and transport is None else True,
             # Well under uvicorn's default of five seconds, so that no request meets a connection as it closes.
             limits=httpx.Limits(max_connections=100, keepalive_expiry=2),
             transport=transport,
@@ -119,8 +122,11 @@ class Connection:
                     raise error_of(response)
                 yield response
         except (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError) as error:
+            hint = "Is it running?"
+            if "CERTIFICATE_VERIFY_FAILED" in str(error):
+                hint = "If a private authority signed its certificate, name that in SSL_CERT_FILE."
             raise Unreachable(
-                "unreachable", f"Cannot reach the service at {self.url} ({error}). Is it running?"
+                "unreachable", f"Cannot reach the service at {self.url} ({error}). {hint}"
             ) from error
         except httpx.RequestError as error:
             what = "timed out" if isinstance(error, httpx.TimeoutException) else "broke"
@@ -137,6 +143,22 @@ def _address(url: str) -> httpx.URL:
     except httpx.InvalidURL:
         pass
     raise Invalid("invalid_url", "The service's address must be like http://127.0.0.1:8000 or https://HOST.")
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _authorities() -> ssl.SSLContext:
+    try:
+        return httpx.create_ssl_context()
+    except OSError as error:
+        raise Invalid(
+            "invalid_certificates", f"The certificates in SSL_CERT_FILE cannot be read ({error})."
+        ) from None
 
 
 def _authorization(token: str | None) -> dict[str, str]:

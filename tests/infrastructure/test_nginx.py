@@ -17,7 +17,7 @@ import pytest
 
 from app.cli.serve import KEEP_ALIVE_SECONDS
 from benchmarks.processes import ADMIN_TOKEN, Server, free_port, serve
-from stackscore_client import Client
+from stackscore_client import Client, Invalid, Unreachable
 from tests.cli.conftest import run  # noqa: F401
 from tests.dashboard.conftest import PATIENCE_MS, browser  # noqa: F401
 from tests.dashboard.test_browser import choose_file, go, press, shows, sign_in
@@ -115,7 +115,8 @@ def test_an_id_with_slashes_arrives_as_it_was_sent(api):
 
 
 def test_the_client_and_the_commands_take_a_base_url_with_a_prefix(site, run, monkeypatch):  # noqa: F811
-    monkeypatch.setattr("certifi.where", lambda: str(site.certificate))
+    monkeypatch.setenv("SSL_CERT_FILE", str(site.certificate))
+    monkeypatch.setenv("HTTPS_PROXY", f"http://127.0.0.1:{free_port()}")  # Not for a service on loopback.
     monkeypatch.setattr("stackscore_client.connection.PAGE_SIZE", 1)
     monkeypatch.setenv("STACKSCORE_URL", f"{site.url}/")
     monkeypatch.setenv("STACKSCORE_TOKEN", ADMIN_TOKEN)
@@ -126,6 +127,21 @@ def test_the_client_and_the_commands_take_a_base_url_with_a_prefix(site, run, mo
         assert (entered.url, entered.status_code) == (f"{site.url}/", 200)
     assert site.url in run("status").out
     assert run("backup", "b.zip", "--json").json["bytes"] == Path("b.zip").stat().st_size
+
+
+def test_the_client_says_what_is_wrong_with_a_certificate(site, monkeypatch, tmp_path):
+    monkeypatch.delenv("SSL_CERT_FILE", raising=False)
+    with (
+        Client(site.url, ADMIN_TOKEN) as client,
+        pytest.raises(Unreachable, match="name that in SSL_CERT_FILE"),
+    ):
+        list(client.audit())
+
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "absent.pem"))
+    with pytest.raises(Invalid, match="SSL_CERT_FILE cannot be read"):
+        Client(site.url, ADMIN_TOKEN)
+    with Client(site.service.url, ADMIN_TOKEN) as plain:
+        assert list(plain.audit())
 
 
 def test_every_link_of_the_dashboard_stays_under_the_prefix(site):
