@@ -196,6 +196,27 @@ def test_an_episode_that_was_removed_is_unknown_and_is_not_enrolled_again(server
     assert "count the same risk twice" in ok(upload(api, stays(10), dry_run=True))["warnings"][0]
 
 
+def test_a_backdated_episode_is_counted_once_before_retention_and_after(server):
+    api = server.admin
+    define(api, episode={"name": "stay"})
+    rows = [{"patient_id": "ann", "stay": "s1", **ANN}]
+    for day in (100, 200):
+        ok(upload(api, rows, date=on(day)))
+        close(api, fit=False, pending="exclude")
+
+    def receipts():
+        return [
+            ok(upload(api, rows, date=on(50), epoch=2, dry_run=True, **more))
+            for more in ({}, {"enrolled": "keep"})
+        ]
+
+    warned, kept = before = receipts()
+    assert "closed epoch: 1 row." in warned["warnings"][0]
+    assert (kept["stored"], kept["kept"]) == (0, 1)
+    assert some(retain(api, closed_before="now")["removed"]) == {"epoch_rows": 1}
+    assert receipts() == before
+
+
 def test_a_patient_who_is_erased_during_a_run_or_after_it_leaves_no_trace(server, api, monkeypatch):
     for number in range(2):
         epoch_of(api, "ann bob", number)

@@ -76,7 +76,6 @@ class BaselineComparison(Comparison):
 
         matched = MatchedRows(db, registry, self._enrolment, rows, ids, records, entries_in(fed))
         self._pass_over_the_past(db, matched)
-        self._pass_over_the_removed(db, matched)
         revised = _Revisions(db, registry, self._enrolment, matched, self.changes)
         matched.refusals.hand_to(self.changes)
         self._kept += matched.matches["kept"]
@@ -98,34 +97,18 @@ class BaselineComparison(Comparison):
 
     def _pass_over_the_past(self, db: Connection, matched: MatchedRows) -> None:
         """A dated row that is no later than its patient's closed baseline would have one window counted twice."""
-        if not matched.is_new.any() or not (self._enrolment.is_dated or "date" in matched.rows.extras):
+        if not matched.is_new.any():
             return
-        earliest = int(matched.days[matched.is_new].min())
-        numbers = db.scalars(
-            select(epochs.c.number).where(epochs.c.state == "closed", epochs.c.last_day >= earliest)
-        ).all()
-        closed = records_of(db, numbers, matched.ids) if numbers else {}
-        for row in np.flatnonzero(matched.is_new).tolist() if closed else ():
-            own = closed.get(matched.ids[row], ())
-            if matched.rows.episodes is not None:
-                own = [record for record in own if record.episode == matched.episodes[row]]
-            if any(matched.days[row] <= record.day for record in own):
-                matched.is_new[row] = not self._enrolment.keep
-                self._kept += self._enrolment.keep
-                self._backdated += not self._enrolment.keep
-
-    def _pass_over_the_removed(self, db: Connection, matched: MatchedRows) -> None:
-        """An episode that retention has removed has still happened."""
-        if matched.rows.episodes is None or not matched.is_new.any():
-            return
-        query = select(removed_baselines).where(among(db.dialect.name, removed_baselines.c.patient_id, "ids"))
-        found = db.execute(query, {"ids": listed(db, matched.ids)})
-        last_days = {(each.patient_id, each.episode): each.last_day for each in found}
-        for row in np.flatnonzero(matched.is_new).tolist() if last_days else ():
-            if (day := last_days.get((matched.ids[row], matched.episodes[row]))) is not None:
-                matched.is_new[row] = not self._enrolment.keep
-                self._kept += self._enrolment.keep
-                self._backdated += not self._enrolment.keep and bool(matched.days[row] <= day)
+        removed, backdated = _removed_episodes(db, matched), set()
+        if self._enrolment.is_dated or "date" in matched.rows.extras:
+            backdated = _no_later_than_closed(db, matched)
+            backdated.update(row for row, day in removed.items() if matched.days[row] <= day)
+        if self._enrolment.keep:
+            passed_over = list(backdated.union(removed))
+            matched.is_new[passed_over] = False
+            self._kept += len(passed_over)
+        else:
+            self._backdated += len(backdated)
 
     def receipt_fields(self, db: Connection, registry: RegistryState) -> dict[str, Any]:
         early = (
@@ -141,6 +124,35 @@ class BaselineComparison(Comparison):
         ]
         fields = {"kept": self._kept, "dead": self._dead, "warnings": warnings + self._sites.warnings()}
         return fields | ({"moved": self.changes.moved} if registry.definition.site else {})
+
+
+def _no_later_than_closed(db: Connection, matched: MatchedRows) -> set[int]:
+    """The new rows that are dated no later than a closed baseline of the same patient and episode."""
+    earliest = int(matched.days[matched.is_new].min())
+    numbers = db.scalars(
+        select(epochs.c.number).where(epochs.c.state == "closed", epochs.c.last_day >= earliest)
+    ).all()
+    closed = records_of(db, numbers, matched.ids) if numbers else {}
+    rows = set()
+    for row in np.flatnonzero(matched.is_new).tolist() if closed else ():
+        own = closed.get(matched.ids[row], ())
+        if matched.rows.episodes is not None:
+            own = [record for record in own if record.episode == matched.episodes[row]]
+        if any(matched.days[row] <= record.day for record in own):
+            rows.add(row)
+    return rows
+
+
+def _removed_episodes(db: Connection, matched: MatchedRows) -> dict[int, int]:
+    """An episode that retention has removed has still happened. -> its last day, by new row."""
+    if matched.rows.episodes is None:
+        return {}
+    query = select(removed_baselines).where(among(db.dialect.name, removed_baselines.c.patient_id, "ids"))
+    found = db.execute(query, {"ids": listed(db, matched.ids)})
+    last_days = {(each.patient_id, each.episode): each.last_day for each in found}
+    rows = np.flatnonzero(matched.is_new).tolist() if last_days else []
+    days = {row: last_days.get((matched.ids[row], matched.episodes[row])) for row in rows}
+    return {row: day for row, day in days.items() if day is not None}
 
 
 @dataclass(slots=True)
