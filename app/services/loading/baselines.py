@@ -100,7 +100,7 @@ class BaselineComparison(Comparison):
         if not matched.is_new.any():
             return
         removed, backdated = _removed_episodes(db, matched), set()
-        if self._enrolment.is_dated or "date" in matched.rows.extras:
+        if matched.is_dated:
             backdated = _no_later_than_closed(db, matched)
             backdated.update(row for row, day in removed.items() if matched.days[row] <= day)
         if self._enrolment.keep:

@@ -35,6 +35,7 @@ class MatchedRows:
         self.episodes: list[str] = [""] * len(rows) if rows.episodes is None else rows.episodes.to_list()
         # (n,) the date that each row's baseline will have.
         self.days = rows.extras.get("date", np.full(len(rows), enrolment.day)).astype(np.int64)
+        self.is_dated = enrolment.is_dated or "date" in rows.extras
         self.has_values = rows.values.shape[1] > 0
         self.is_new = np.full(len(rows), self.has_values and enrolment.is_enrolling)
         # By row: the record that it speaks of, and any columns of the baseline in which the two differ.
@@ -74,9 +75,9 @@ class MatchedRows:
         self._take_stored_dates()
 
     def _match_baselines(self, db: Connection) -> None:
-        enrolment, days = self._enrolment, self.days.tolist()
-        is_dated = enrolment.is_dated or "date" in self.rows.extras
+        enrolment, days, is_dated = self._enrolment, self.days.tolist(), self.is_dated
         named: Sequence[str | None] = [None] * len(days) if self.rows.episodes is None else self.episodes
+        # `own_record` would give a lone record too, but a call for each row slows a large file.
         own = {
             row: records[0]
             if len(records) == 1 and named[row] is None
@@ -87,7 +88,7 @@ class MatchedRows:
         known = {row: record for row, record in own.items() if record}
         self.is_new[np.fromiter(own, np.intp)] = False
         if not enrolment.keep:
-            self.differing = self._differences(db, known, is_dated)
+            self.differing = self._differences(db, known)
             self.paired = self._plain_repeats(known)
         for row in sorted(own.keys() - self.paired.keys()):
             record = own[row]
@@ -140,13 +141,13 @@ class MatchedRows:
     def refuse_as_in_follow_up(self, rows: Iterable[int], record: Record) -> None:
         self.refuse("in_follow_up", f"This patient is under follow-up in epoch {record.epoch}.", rows)
 
-    def _differences(self, db: Connection, known: dict[int, Record], is_dated: bool) -> dict[int, list[str]]:
+    def _differences(self, db: Connection, known: dict[int, Record]) -> dict[int, list[str]]:
         """Those of these rows that differ from their record, and in which columns."""
         definition, places = self._registry.definition, np.fromiter(known, np.intp)
         records = list(known.values())
         old = values_of(db, records, definition, self._registry.definition_version)
         new = self.rows.values[places]
-        redated = (self.days[places] != [record.day for record in records]) & is_dated
+        redated = (self.days[places] != [record.day for record in records]) & self.is_dated
         differs = np.column_stack([(old != new) & ~(np.isnan(old) & np.isnan(new)), redated])
         names = [*definition.positions, (definition.dates and definition.dates.baseline) or "date"]
         return {
