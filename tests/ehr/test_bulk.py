@@ -197,7 +197,7 @@ def test_ids_follow_the_definition_and_one_that_two_patients_have_is_left_out(tm
     [
         ("Condition.000.ndjson", b"", "has no Condition"),
         ("Condition.001.ndjson", b'{"resourceType": "Condition", "id": "secret', "Line 1 of"),
-        ("Condition.001.ndjson.gz", gzip.compress(b"\n" * 99)[:-9], "cut off"),
+        ("Condition.001.ndjson.gz", gzip.compress(b"\n" * 99, mtime=0)[:-9], "cut off"),
         ("errors.ndjson", outcome("error"), "reports an error"),
         ("errors.ndjson", suppressed("Problems"), "cannot say who had no event"),
         ("manifest.json", {"request": "https://ehr.example/$export?_since=2019"}, "_since"),
